@@ -1,0 +1,25 @@
+VENV := .venv
+BIN := $(VENV)/bin
+
+.PHONY: setup demo test lint
+
+setup: $(VENV)/installed
+	@scripts/install-packages
+
+$(VENV)/installed: pyproject.toml
+	@scripts/install-packages
+	test -x $(BIN)/pip || python3 -m venv $(VENV)
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	@touch $@
+
+demo: setup
+	$(BIN)/tpmctl bench fattree:4 --schemes ecmp,pflbs --traffic bijection
+
+test: setup
+	$(BIN)/pytest
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
