@@ -1,0 +1,1 @@
+"""tpmctl: each module parses arguments, calls the package, and prints."""

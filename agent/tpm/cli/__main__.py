@@ -1,0 +1,3 @@
+from tpm.cli.main import main
+
+main()

@@ -1,0 +1,33 @@
+"""tpmctl's entry point, and the one place where an error becomes an exit status."""
+
+import os
+import signal
+import sys
+
+import typer
+
+from tpm.cli import topo
+from tpm.errors import TpmError
+
+app = typer.Typer(
+    help="Inspect, plan, build and measure congestion-aware multipath.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+app.add_typer(topo.app, name="topo")
+
+
+def main() -> None:
+    # A command that is told to end cleans up just as it does after Ctrl-C.
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.default_int_handler)
+    try:
+        app(prog_name="tpmctl")
+    except TpmError as error:
+        print(f"tpmctl: {error}", file=sys.stderr)
+        sys.exit(error.exit_status)
+    except OSError as error:
+        where = f"{os.fsdecode(error.filename)}: " if error.filename else ""
+        sys.exit(f"tpmctl: {where}{error.strerror or error}")

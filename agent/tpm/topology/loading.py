@@ -1,0 +1,47 @@
+"""From a `TOPOLOGY` argument to a graph."""
+
+import inspect
+from pathlib import Path
+
+from tpm.errors import InputError
+from tpm.files import read_text
+from tpm.topology.generators import GENERATORS
+from tpm.topology.graph import Topology
+from tpm.topology.yaml_file import parse_topology
+
+
+def load_topology(source: str | Path, rate_bps: int | None = None) -> Topology:
+    """Generate the graph that a string such as `fattree:4` names, or read a file.
+
+    `rate_bps` goes to the links that have no rate of their own.
+    """
+    if isinstance(source, str) and is_generated(source):
+        topology = _generate(source)
+    elif Path(source).exists():
+        topology = _read(Path(source))
+    else:
+        forms = ", ".join(form for _, form in GENERATORS.values())
+        raise InputError(f"no such file, and not one of {forms}", source)
+    return topology if rate_bps is None else topology.with_default_rate(rate_bps)
+
+
+def is_generated(source: str) -> bool:
+    return source.partition(":")[0] in GENERATORS
+
+
+def _generate(source: str) -> Topology:
+    kind, _, arguments = source.partition(":")
+    generator, form = GENERATORS[kind]
+    try:
+        numbers = [int(argument) for argument in arguments.split(",")] if arguments else []
+        inspect.signature(generator).bind(*numbers)
+    except (TypeError, ValueError):
+        raise InputError(f"write it as {form}, in whole numbers", source) from None
+    try:
+        return generator(*numbers)
+    except InputError as error:
+        raise InputError(error.cause, source) from None
+
+
+def _read(file: Path) -> Topology:
+    return parse_topology(read_text(file), file)
