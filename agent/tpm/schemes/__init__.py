@@ -1,0 +1,1 @@
+"""Schemes decide which path each flow takes. They do no I/O."""

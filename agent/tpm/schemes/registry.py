@@ -1,0 +1,69 @@
+"""Schemes by name. A scheme's module is imported only when the scheme is used."""
+
+import pkgutil
+import random
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+from pydantic import ValidationError
+
+from tpm.errors import InputError, unknown
+from tpm.schemes.base import Scheme, Settings
+from tpm.topology import Topology
+
+SCHEMES = {
+    "ecmp": "tpm.schemes.ecmp:Ecmp",
+    "pflbs": "tpm.schemes.pflbs:Pflbs",
+}
+DEFAULT_SCHEME = "pflbs"
+
+
+def scheme_type(name: str) -> type[Scheme[Any]]:
+    if name not in SCHEMES:
+        raise InputError(unknown("scheme", name, SCHEMES))
+    found: type[Scheme[Any]] = pkgutil.resolve_name(SCHEMES[name])
+    return found
+
+
+def create_scheme(
+    name: str, topology: Topology, host: str, settings: Settings, seed: int | None
+) -> Scheme[Any]:
+    """One host's scheme. Hosts that share a seed still draw different lots."""
+    rng = random.Random(None if seed is None else f"{seed}/{host}")
+    return scheme_type(name)(topology, host, settings, rng)
+
+
+@dataclass(frozen=True)
+class SchemeChoice:
+    """A scheme as a command line names it: `pflbs`, or `pflbs:policy=source:period_s=0.1`."""
+
+    name: str
+    overrides: Mapping[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        name, *items = (part.strip() for part in text.split(":"))
+        for item in items:
+            if "=" not in item:
+                raise InputError(f"write a setting as {name}:KEY=VALUE, not {item!r}")
+        choice = cls(name, dict(item.split("=", 1) for item in items))
+        choice.settings()
+        return choice
+
+    def settings(self, lab_rate_bps: int | None = None) -> Settings:
+        """The defaults, scaled to a lab's links if their rate is given, then the overrides."""
+        scheme = scheme_type(self.name)
+        for key in self.overrides:
+            if key not in scheme.settings_type.model_fields:
+                known = scheme.settings_type.model_fields
+                raise InputError(unknown(f"{self.name} setting", key, known))
+        scaled = scheme.lab_settings(lab_rate_bps) if lab_rate_bps else {}
+        try:
+            return scheme.settings_type.model_validate({**scaled, **self.overrides})
+        except ValidationError as error:
+            first = error.errors()[0]
+            raise InputError(": ".join(map(str, [self, *first["loc"], first["msg"]]))) from None
+
+    def __str__(self) -> str:
+        return ":".join([self.name, *(f"{key}={value}" for key, value in self.overrides.items())])
