@@ -27,6 +27,11 @@ LOCATOR_PREFIX = 0x0A_74_70  # locally administered, unicast
 FLOW_ID_SHIFT = 12
 ELEPHANT_MARK = 1 << 31
 
+ADDRESS_BITS = 48  # of each of the two hierarchical addresses that can take the route's place
+
+MAX_RECORDS = 90  # in a signalling frame, which then still fits an MTU of 1500
+RATE_UNIT_BPS = 1000  # a record gives its port's rate in these
+
 
 class Kind(IntEnum):
     """What a data frame is."""
@@ -34,6 +39,15 @@ class Kind(IntEnum):
     UNICAST = 1
     BROADCAST = 2
     BOUNCE = 3  # a unicast frame sent back, because its tenant is not known where it arrived
+    ADDRESSED = 4  # a unicast frame that a pair of hierarchical addresses steers, not a route
+
+
+class SignalKind(IntEnum):
+    """What a signalling frame is to hosts. Switches treat all kinds alike."""
+
+    PROBE = 1
+    QUERY = 2
+    NEWS = 3
 
 
 def service_path(kind: int) -> int:
@@ -44,6 +58,11 @@ def service_path(kind: int) -> int:
 def pack_route(ports: Sequence[int]) -> int:
     """The route as a 96-bit number whose highest byte is the first switch's port."""
     return int.from_bytes(bytes(ports).ljust(ROUTE_PORTS, b"\0"))
+
+
+def pack_addresses(source: int, destination: int) -> int:
+    """The 96-bit number that stands in the route's place in an `ADDRESSED` frame."""
+    return source << ADDRESS_BITS | destination
 
 
 class Locator(NamedTuple):
