@@ -1,0 +1,1 @@
+"""Programming a switch: eBPF maps for the kernel switch, P4Runtime for its twin."""
