@@ -1,0 +1,1 @@
+"""What the schemes that run in the controller have in common."""
