@@ -1,0 +1,1 @@
+"""Dynamic flow-entry-saving multipath: Wang, Lin and Chang, 2018. See docs/dfsm.md."""
