@@ -1,0 +1,48 @@
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tpm.schemes.dard.addressing import addressing_of
+from tpm.topology import load_topology, shortest_paths
+from tpm.wire import encapsulate, query
+from tpm.wire.explain import explain
+from tpm.wire.format import BROADCAST_MAC, FLOOD_PORT, Kind, Locator
+
+TREE = load_topology("fattree:4")
+H0 = Locator.of(TREE, "h0").mac
+PATH = shortest_paths(TREE, "h0").nth("h15", 3)
+ADDRESSES = dict(zip(("src_address", "dst_address"), addressing_of(TREE).pair(PATH), strict=True))
+TENANT = bytes.fromhex("020000000002 020000000001 0800 45") + bytes(40)
+FRAMES = [
+    bytes(encapsulate(TENANT, H0, H0, kind=Kind.ADDRESSED, **ADDRESSES)),
+    bytes(encapsulate(TENANT, H0, BROADCAST_MAC, [2, FLOOD_PORT], kind=Kind.BROADCAST)),
+    bytes(query(H0, [2], [2, 3], [0, 0], cursor=1, nonce=1)),
+]
+
+
+def test_addresses_are_shown_with_the_path_that_they_name():
+    assert f"({PATH})" in explain(FRAMES[0], TREE).summary
+
+
+def test_a_broadcast_goes_down_to_all():
+    assert explain(FRAMES[1], TREE).summary.startswith("h0 > all, route 2,down,")
+
+
+def test_a_query_stays_at_the_switch_that_it_asks():
+    hops = [(hop.switch, hop.to, hop.asked) for hop in explain(FRAMES[2], TREE).hops]
+    assert hops[1:4] == [("a0", "c0", True), ("a0", "c1", True), ("a0", "e0", False)]
+
+
+@settings(max_examples=300)
+@given(
+    st.sampled_from(FRAMES),
+    st.dictionaries(st.integers(0, 70), st.integers(0, 255), max_size=6),
+    st.integers(0, 200),
+    st.sampled_from([None, TREE, load_topology("jellyfish:8,4,6")]),
+)
+def test_any_bytes_are_explained_in_one_printable_line(frame, changes, length, topology):
+    frame = bytes(changes.get(at, byte) for at, byte in enumerate(frame))[:length]
+    said = explain(frame, topology)
+    assert said.summary
+    assert said.summary.isprintable()
+    if len(frame) < 30:
+        assert said.kind in ("truncated", "foreign")
