@@ -73,4 +73,4 @@ def test_a_link_is_drained_before_it_is_used_the_other_way():
     topology = graph("BC BD CD CA DA")
     update = steps({PAIR: merged(topology, ["BCDA"])}, {PAIR: merged(topology, ["BDCA"])})
     order = [(step.changes[0].switch, step.drain) for step in update]
-    assert order == [("C", False), ("D", True), ("B", False)]
+    assert order == [("C", False), ("D", True), ("B", True)]

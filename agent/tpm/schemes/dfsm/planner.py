@@ -28,6 +28,7 @@ from tpm.workload.demands import Demand
 SETTLING_ROUNDS = 40
 SETTLED_SHARE = 1e-3
 ADJUSTMENTS = 3
+LEAST_GAIN = 1e-6  # less is rounding
 
 
 class DfsmSettings(RouterSettings):
@@ -191,7 +192,7 @@ class Planner:
 
     def _improves(self, row: int, latencies_s: Vector, prediction: Prediction) -> bool:
         """Whether the pair would be better off, and the pairs' satisfaction more even."""
-        if prediction.latencies_s[row] >= latencies_s[row]:
+        if prediction.latencies_s[row] > latencies_s[row] * (1 - LEAST_GAIN):
             return False
         # Overloaded pairs have no latency, and so no satisfaction that could be even.
         relief_bps = self._overload_bps(self.loads_bps) - self._overload_bps(prediction.loads_bps)

@@ -49,11 +49,11 @@ class Dfsm(Router[DfsmSettings]):
         ]
         if self.settings.measure:
             self._planner = Planner(topology, demands, self.settings, self._published)
-            self._adjust()
+            self._planner.adjust(self.settings.max_trials)
         else:
             self._planner = Planner(topology, demands, self.settings)
             self._planner.plan()
-            self._publish(min_change=0.0)
+        self._publish()
 
     def tick(self, measurement: Measurement) -> None:
         if self.settings.measure:
@@ -63,14 +63,12 @@ class Dfsm(Router[DfsmSettings]):
                 if isinstance(pair, Pair)
             }
             self._planner.measure(measurement.loads_bps, self._rates_bps, self._published)
-            self._adjust()
+            self._planner.adjust(self.settings.max_trials)
+            self._planner.resplit(RESPLIT_STEP)
+            self._publish()
 
-    def _adjust(self) -> None:
-        self._planner.adjust(self.settings.max_trials)
-        self._planner.resplit(RESPLIT_STEP)
-        self._publish(self.settings.min_share_change)
-
-    def _publish(self, min_change: float) -> None:
+    def _publish(self) -> None:
+        min_change = self.settings.min_share_change if self.settings.measure else 0.0
         published = {}
         for pair, allocation in self._planner.allocations.items():
             old, new = self._published.get(pair), allocation.route

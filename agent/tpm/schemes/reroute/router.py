@@ -34,13 +34,16 @@ class _Placed(NamedTuple):
 
 class Reroute(Router[RerouteSettings]):
     settings_type = RerouteSettings
-    routes_flows = True
 
     def __init__(self, settings: RerouteSettings, rng: random.Random) -> None:
         super().__init__(settings, rng)
         self._engine = Engine(self.topology, settings.max_paths, rng)
         self._flows: dict[FlowKey, _Placed] = {}
         self._measurement = Measurement()
+
+    @property
+    def wants_flows(self) -> bool:
+        return len(self._flows) < self.settings.max_flows
 
     def routes(self) -> dict[Traffic, Route]:
         return super().routes() | {flow: placed.route for flow, placed in self._flows.items()}
@@ -70,7 +73,7 @@ class Reroute(Router[RerouteSettings]):
         if (path := self.path(flow)) and (path.nodes[0], path.end) == pair:
             return
         self.forget(flow)
-        if len(self._flows) < self.settings.max_flows and (path := self._engine.place(*pair)):
+        if self.wants_flows and (path := self._engine.place(*pair)):
             self._flows[flow] = _Placed(path, along(path))
             self._engine.charge(path, self._guess_bps(path))
 

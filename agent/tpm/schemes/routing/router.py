@@ -46,8 +46,6 @@ class Router(Generic[SettingsT]):
     """As it stands, ECMP: switches hash flows over their links that lead closer."""
 
     settings_type: ClassVar[type[RouterSettings]] = RouterSettings
-    routes_flows: ClassVar[bool] = False
-    """Whether the router wants to hear of each new flow."""
 
     def __init__(self, settings: SettingsT, rng: random.Random) -> None:
         self.settings = settings
@@ -61,6 +59,11 @@ class Router(Generic[SettingsT]):
     def lab_settings(cls, rate_bps: int) -> dict[str, Any]:
         """The timers that replace the defaults in a lab."""
         return {"period_s": 1.0}
+
+    @property
+    def wants_flows(self) -> bool:
+        """Whether new flows are to be reported to `admit`."""
+        return False
 
     def routes(self) -> dict[Traffic, Route]:
         return dict(self._defaults)

@@ -28,9 +28,9 @@ class Change(NamedTuple):
 class Step:
     changes: list[Change] = field(default_factory=list)
     drain: bool = False
-    """Packets still on their way along an old route must arrive first.
+    """Packets that were sent on before the last step must arrive first.
 
-    They would find their rule gone, or be sent back out of the port they came in by, which
+    They could find their rule gone, or be sent back out of the port they came in by, which
     OpenFlow refuses.
     """
 
@@ -44,11 +44,10 @@ def steps(old: Mapping[Traffic, Route], new: Mapping[Traffic, Route]) -> list[St
             continue
         for rank, switch in _to_set(before, after):
             setting[rank].changes.append(Change(switch, traffic, after[switch]))
-            senders = (before.get(hop.to, ()) for hop in after[switch])
-            setting[rank].drain |= any(back.to == switch for hops in senders for back in hops)
+            setting[rank].drain |= rank > 0 and bool(before)
         for rank, switch in _to_clear(before, after):
             clearing[rank].changes.append(Change(switch, traffic, None))
-            clearing[rank].drain |= rank == 0 and bool(after)
+            clearing[rank].drain |= bool(after)
     return [phase[rank] for phase in (setting, clearing) for rank in sorted(phase)]
 
 
@@ -57,10 +56,11 @@ def _to_set(before: Route, after: Route) -> Iterator[tuple[int, str]]:
     done_after: dict[str, int] = {}
     for switch, hops in after.items():
         rank = max((done_after[hop.to] for hop in hops), default=0)
-        changes = before.get(switch) != hops
-        done_after[switch] = rank + changes
-        if changes:
-            yield rank, switch
+        old = before.get(switch)
+        turns = old is None or [hop.port for hop in old] != [hop.port for hop in hops]
+        done_after[switch] = rank + turns
+        if old != hops:
+            yield rank if turns else 0, switch  # new shares of the same links can harm nothing
 
 
 def _to_clear(before: Route, after: Route) -> Iterator[tuple[int, str]]:
