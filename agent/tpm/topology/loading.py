@@ -6,8 +6,18 @@ from pathlib import Path
 from tpm.errors import InputError
 from tpm.files import read_text
 from tpm.topology.generators import GENERATORS
+from tpm.topology.gml_file import is_gml, parse_gml
 from tpm.topology.graph import Topology
+from tpm.topology.node_link_file import is_node_link, parse_node_link
+from tpm.topology.xml_file import is_xml, parse_xml
 from tpm.topology.yaml_file import parse_topology
+
+# A file is known by its content. What none of these claims is read as our own YAML.
+_FORMATS = [
+    (is_xml, parse_xml),
+    (is_node_link, parse_node_link),
+    (is_gml, parse_gml),
+]
 
 
 def load_topology(source: str | Path, rate_bps: int | None = None) -> Topology:
@@ -44,4 +54,6 @@ def _generate(source: str) -> Topology:
 
 
 def _read(file: Path) -> Topology:
-    return parse_topology(read_text(file), file)
+    text = read_text(file)
+    parse = next((parse for claims, parse in _FORMATS if claims(text)), parse_topology)
+    return parse(text, file)
