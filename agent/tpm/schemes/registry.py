@@ -13,8 +13,10 @@ from tpm.schemes.base import Scheme, Settings
 from tpm.topology import Topology
 
 SCHEMES = {
+    "dard": "tpm.schemes.dard.scheme:Dard",
     "ecmp": "tpm.schemes.ecmp:Ecmp",
     "pflbs": "tpm.schemes.pflbs:Pflbs",
+    "pvlb": "tpm.schemes.pvlb:Pvlb",
 }
 DEFAULT_SCHEME = "pflbs"
 

@@ -39,6 +39,10 @@ class Path:
         """The links that the path crosses, each named by the port it leaves from."""
         return tuple(map(Port, self.nodes, self.ports))
 
+    def prefix(self, links: int) -> "Path":
+        """The path as far as its first so many links."""
+        return Path(self.nodes[: links + 1], self.ports[:links])
+
     def reversed(self, topology: Topology) -> "Path":
         """The way back over the same links."""
         entries = [topology.peer(port).number for port in self.exits]
