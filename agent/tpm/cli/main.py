@@ -6,7 +6,7 @@ import sys
 
 import typer
 
-from tpm.cli import topo
+from tpm.cli import decode, topo
 from tpm.errors import TpmError
 
 app = typer.Typer(
@@ -17,6 +17,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.add_typer(topo.app, name="topo")
+app.command()(decode.decode)
 
 
 def main() -> None:
