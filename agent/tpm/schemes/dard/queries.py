@@ -1,0 +1,36 @@
+"""State queries: what DARD asks of a switch, and what it is told."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from tpm.schemes.events import Decision, Observation
+from tpm.topology import Path
+
+
+class PortState(NamedTuple):
+    rate_bps: int
+    elephants: int
+    """How many leave by the port."""
+
+
+@dataclass(frozen=True, slots=True)
+class StateQuery(Decision):
+    """Ask the switch where `path` ends for its ports' state. The answer retraces the path.
+
+    Exactly one `StateReply` or `QueryLost` follows, with this very object.
+    """
+
+    path: Path
+    timeout_s: float = 1.0
+
+
+@dataclass(frozen=True, slots=True)
+class StateReply(Observation):
+    query: StateQuery
+    ports: Mapping[int, PortState]
+
+
+@dataclass(frozen=True, slots=True)
+class QueryLost(Observation):
+    query: StateQuery
