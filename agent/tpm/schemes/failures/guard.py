@@ -1,0 +1,237 @@
+"""Failure handling around any scheme, driven exactly as the scheme alone would be.
+
+    watch -> search -> table -> the scheme avoids the link, and flows leave it
+                |        ^
+                +- news -+ (of every other host)
+
+Besides the scheme's own decisions the driver gets `Probe`, `Move` and `Tell`, and must hand in the
+`News` that other hosts tell.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence, Set
+from dataclasses import replace
+from typing import Any
+
+from tpm.schemes.base import Scheme, Settings
+from tpm.schemes.events import Decision, Flow, Move, Observation, Probe, ProbeReply
+from tpm.schemes.failures.locating import Finding, Search
+from tpm.schemes.failures.news import EDITIONS, FanOut, News, Scope, Tell
+from tpm.schemes.failures.probing import Outcome, Timeouts, Volley
+from tpm.schemes.failures.settings import FailureSettings
+from tpm.schemes.failures.table import FailureTable, unavailable_prefixes
+from tpm.schemes.failures.watch import Watch
+from tpm.topology import Path, Port
+
+_MAX_SEARCHES = 4
+_PREFIXES_SHOWN = 16
+
+
+class Guard(Scheme[Settings]):
+    """Its `settings` are the scheme's, with a period short enough for both."""
+
+    def __init__(self, scheme: Scheme[Any], settings: FailureSettings) -> None:
+        period_s = min(scheme.settings.period_s, settings.watch_interval_s)
+        shared = scheme.settings.model_copy(update={"period_s": period_s})
+        super().__init__(scheme.topology, scheme.host, shared, scheme.rng)
+        self.scheme = scheme
+        self.counters: Counter[str] = Counter(searches=0, located=0, news=0)
+        self._failure_settings = settings
+        self._timeouts = Timeouts(self.topology, settings.timeout_s)
+        self._watch = Watch(settings, period_s, self._timeouts)
+        self._table = FailureTable(self.topology, self.host, settings, self._timeouts, self.rng)
+        self._fan_out = FanOut(self.topology, self.host)
+        self._searches: dict[Volley, Search] = {}
+        self._editions: list[tuple[float, News]] = []
+        self._flows: Collection[Flow] = ()
+        self._displaced: dict[int, tuple[Path, Path]] = {}  # from where, and to where
+        self._failed: Set[Port] = frozenset()
+        self._barred: Set[Port] = frozenset()
+        self._scheme_at_s = self._patrol_at_s = -math.inf
+
+    def destinations(self) -> Iterable[str]:
+        return self.scheme.destinations()
+
+    def offer(self, destination: str) -> tuple[Path, ...]:
+        return self.scheme.offer(destination)
+
+    def candidates(self, tor: str) -> tuple[Path, ...]:
+        return self.scheme.candidates(tor)
+
+    def standby(self, tor: str) -> tuple[Path, ...]:
+        return self.scheme.standby(tor)
+
+    def describe(self, path: Path) -> dict[str, Any]:
+        return self.scheme.describe(path)
+
+    def avoid(self, ports: Set[Port]) -> None:
+        """Avoid these ports as well as those of failed links."""
+        self._barred = frozenset(ports)
+        self._update_avoided()
+
+    def failed_links(self, now_s: float) -> list[dict[str, Any]]:
+        """The table, for `tpmctl status`."""
+        return [
+            {
+                "a": failure.link.a,
+                "a_port": failure.link.a_port,
+                "b": failure.link.b,
+                "b_port": failure.link.b_port,
+                "state": failure.state,
+                "loss": round(failure.loss, 2),
+                "finder": failure.finder,
+                "age_s": round(now_s - failure.since_s, 3),
+                "hold_s": failure.hold_s,
+                "prefixes": [
+                    path.ports
+                    for path in unavailable_prefixes(
+                        self.topology, self.host, failure.link, _PREFIXES_SHOWN
+                    )
+                ],
+            }
+            for failure in self._table
+        ]
+
+    def tick(self, now_s: float, flows: Collection[Flow]) -> Sequence[Decision]:
+        self._flows = flows
+        paths = self._watch.due(now_s, flows) + self._patrol(now_s)
+        decisions: list[Decision] = [*self._probe(paths)]
+        decisions += [probe for check in self._table.tick(now_s) for probe in check.probes]
+        while self._editions and self._editions[0][0] <= now_s:
+            decisions += self._tell(now_s, self._editions.pop(0)[1])
+        # A flow can be pinned to a dead path just before the offers change, so look every time.
+        moves = self._follow_table() or (self._evacuate() if self.avoided else [])
+        # The scheme would not see these moves yet, so it waits for the next tick.
+        if not moves and now_s >= self._scheme_at_s - self.settings.period_s / 2:
+            period_s = self.scheme.settings.period_s
+            self._scheme_at_s = max(self._scheme_at_s, now_s - period_s / 2) + period_s
+            decisions += self.scheme.tick(now_s, flows)
+        return [*moves, *decisions]
+
+    def hear(self, now_s: float, observation: Observation) -> Sequence[Decision]:
+        if isinstance(observation, News):
+            self.counters["news"] += 1
+            return self._learn(now_s, observation)
+        if not isinstance(observation, Outcome):
+            return self.scheme.hear(now_s, observation)
+        if isinstance(observation, ProbeReply):
+            self._timeouts.learn(observation.round_trip_s)
+        probe = observation.probe
+        if isinstance(probe.tag, Volley):
+            return self._conclude(now_s, probe.tag) if probe.tag.count(observation) else ()
+        decisions = [] if self._watch.owns(probe) else [*self.scheme.hear(now_s, observation)]
+        step = self._watch.hear(now_s, observation)
+        if isinstance(step, Probe):
+            decisions.append(step)
+        elif step is not None:
+            decisions += self._search(step)
+        return decisions
+
+    def _patrol(self, now_s: float) -> list[Path]:
+        if now_s < self._patrol_at_s:
+            return []
+        self._patrol_at_s = now_s + self._failure_settings.patrol_interval_s
+        tor = self.rng.choice(self.topology.tors)
+        return [path for path in self._table.paths.sample(tor, 1, self.rng) if len(path.ports) > 1]
+
+    def _probe(self, paths: Iterable[Path]) -> list[Probe]:
+        return [self._watch.probe(path) for path in paths if not self._table.blocks(path)]
+
+    def _search(self, path: Path) -> list[Probe]:
+        """Start one, if there is room; the watch will otherwise bring the path up again."""
+        under_way = [search.path for search in self._searches.values()]
+        if self._table.blocks(path) or path in under_way or len(under_way) >= _MAX_SEARCHES:
+            return []
+        self.counters["searches"] += 1
+        return self._continue(Search(path, self._timeouts))
+
+    def _continue(self, search: Search) -> list[Probe]:
+        volley = search.volley()
+        self._searches[volley] = search
+        return volley.probes
+
+    def _conclude(self, now_s: float, volley: Volley) -> Sequence[Decision]:
+        search = self._searches.pop(volley, None)
+        if search is None:
+            self._table.judge(now_s, volley)
+            return self._follow_table()
+        if self._table.blocks(search.path):
+            return ()
+        if finding := search.tally(volley):
+            return self._announce(now_s, finding)
+        return () if search.fruitless else self._continue(search)
+
+    def _announce(self, now_s: float, finding: Finding) -> list[Decision]:
+        self.counters["located"] += 1
+        news = News(finding.port, finding.loss, self.host, Scope.FABRIC)
+        for edition in range(1, EDITIONS):
+            at_s = now_s + edition * self._failure_settings.recheck_interval_s / 2
+            self._editions.append((at_s, replace(news, edition=edition)))
+        decisions = self._learn(now_s, news)
+        # If the switch beyond is dead, its other links should be found before flows try them.
+        switch = self.topology.peer(finding.port).node
+        ways = (
+            self._table.way_across(self.topology.link_at(far), into=switch)
+            for far in self.topology.peers(switch).values()
+            if not self.topology.is_host(far.node)
+        )
+        return [*decisions, *self._probe(way for way in ways if way)]
+
+    def _learn(self, now_s: float, news: News) -> list[Decision]:
+        link = self.topology.link_at(news.port)
+        # Our own finding counts as seen only when we make it, not when relays bring it back.
+        self._table.add(now_s, link, news.loss, news.finder, seen=news.scope is Scope.FABRIC)
+        return [*self._follow_table(), *self._tell(now_s, news)]
+
+    def _tell(self, now_s: float, news: News) -> list[Tell]:
+        return [
+            Tell(path, onward)
+            for host, onward in self._fan_out.relay(now_s, news)
+            for path in self._table.paths.sample(host, 1, self.rng)
+        ]
+
+    def _follow_table(self) -> list[Move]:
+        """If the table has changed, tell the scheme and move the flows that are affected."""
+        if self._failed == self._table.ports:
+            return []
+        self._failed = self._table.ports
+        before = self.avoided
+        self._update_avoided()
+        return self._evacuate() + (self._bring_back() if before - self.avoided else [])
+
+    def _update_avoided(self) -> None:
+        avoided = self._table.shunned() | self._barred
+        if avoided != self.avoided:
+            self.avoided = avoided
+            self.scheme.avoid(avoided)
+
+    def _usable(self, path: Path) -> bool:
+        return self.avoided.isdisjoint(path.exits)
+
+    def _evacuate(self) -> list[Move]:
+        moves = []
+        displaced = {}
+        for flow in self._flows:
+            if flow.id in self._displaced:
+                displaced[flow.id] = self._displaced[flow.id]
+            if not self._usable(flow.path) and (paths := self.offer(flow.destination)):
+                home = displaced.get(flow.id, (flow.path,))[0]
+                displaced[flow.id] = home, self.rng.choice(paths)
+                moves.append(Move(flow.id, displaced[flow.id][1], "failed link"))
+        self._displaced = displaced
+        return moves
+
+    def _bring_back(self) -> list[Move]:
+        """Undo our moves, unless the scheme has since made its own, and end needless detours."""
+        moves = []
+        for flow in self._flows:
+            if not self._usable(flow.path) or not (paths := self.offer(flow.destination)):
+                continue
+            home, refuge = self._displaced.get(flow.id, (None, None))
+            if home and refuge == flow.path and self._usable(home):
+                del self._displaced[flow.id]
+                moves.append(Move(flow.id, home, "repaired link"))
+            elif len(paths[0].ports) < len(flow.path.ports):
+                moves.append(Move(flow.id, self.rng.choice(paths), "repaired link"))
+        return moves

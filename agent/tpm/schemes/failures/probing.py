@@ -1,0 +1,56 @@
+"""Probes that test links, and how long they are waited for.
+
+Every probe comes home over the links that it went out by. It therefore tests both directions, and
+a link that fails one way is found, and shunned, like any other.
+"""
+
+from collections import Counter
+from collections.abc import Iterable
+
+from tpm.schemes.events import Probe, ProbeLost, ProbeReply
+from tpm.topology import Path, Topology
+
+Outcome = ProbeReply | ProbeLost
+
+_MAX_TIMEOUT_S = 1.0
+
+
+class Timeouts:
+    """TCP's estimator (RFC 6298), so that a slow fabric or a busy host is given more time."""
+
+    def __init__(self, topology: Topology, least_s: float) -> None:
+        self._topology = topology
+        self._least_s = least_s
+        self._mean_s = 0.0
+        self._deviation_s = 0.0
+
+    def learn(self, round_trip_s: float) -> None:
+        self._deviation_s += (abs(round_trip_s - self._mean_s) - self._deviation_s) / 4
+        self._mean_s += (round_trip_s - self._mean_s) / 8
+
+    def of(self, path: Path) -> float:
+        cables_s = 2 * sum(self._topology.link_at(port).delay_s for port in path.exits)
+        estimate_s = min(self._mean_s + 4 * self._deviation_s, _MAX_TIMEOUT_S)
+        return max(self._least_s + cables_s, estimate_s)
+
+
+class Volley:
+    """Probes sent together along one path, each turning back after its own number of links.
+
+    Send the longer ones first. A shorter one that then comes home shows that the host was awake,
+    and that the longer ones were lost further out.
+    """
+
+    def __init__(self, path: Path, lengths: Iterable[int], timeout_s: float) -> None:
+        self.path = path
+        self.probes = [Probe(path.prefix(n), timeout_s=timeout_s, tag=self) for n in lengths]
+        self.lost: Counter[int] = Counter()
+        """By the number of links that a probe was to go out over."""
+        self._awaited = len(self.probes)
+
+    def count(self, outcome: Outcome) -> bool:
+        """Note one probe's fate, and tell whether it was the last."""
+        if isinstance(outcome, ProbeLost):
+            self.lost[len(outcome.probe.path.ports)] += 1
+        self._awaited -= 1
+        return self._awaited == 0

@@ -1,0 +1,163 @@
+"""The links that a host holds to have failed, and how they come back.
+
+A failed link is rechecked with a probe across it and one that turns just short of it. If the
+second is lost, the check says nothing about the link. Once probes cross again the link is on
+probation: it must pass a row of checks spread over its hold time, which one that still drops a
+fifth of its packets does once in 7,000 tries.
+"""
+
+import random
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from tpm.schemes.failures.probing import Timeouts, Volley
+from tpm.schemes.failures.settings import FailureSettings
+from tpm.topology import Link, Path, Port, Topology, shortest_paths
+
+_CHECKS_TO_PASS = 8
+_PROBES_PER_CHECK = 5
+# Every host checks for itself. Beyond this many hosts each checks less often, to spare the link.
+_HOSTS_AT_FULL_PACE = 256
+
+
+@dataclass(slots=True)
+class Failure:
+    link: Link
+    loss: float
+    """The share of round trips that its finder lost."""
+    finder: str
+    since_s: float
+    hold_s: float
+    confirmed: bool
+    """Whether probes of our own were lost on it."""
+    check_at_s: float
+    passes: int = 0
+    check: Volley | None = None
+
+    @property
+    def state(self) -> str:
+        return "reported" if not self.confirmed else "probation" if self.passes else "failed"
+
+
+class FailureTable:
+    def __init__(
+        self,
+        topology: Topology,
+        host: str,
+        settings: FailureSettings,
+        timeouts: Timeouts,
+        rng: random.Random,
+    ) -> None:
+        self._topology = topology
+        self._host = host
+        self._settings = settings
+        self._timeouts = timeouts
+        self._rng = rng
+        self._slowdown = max(1.0, len(topology.hosts) / _HOSTS_AT_FULL_PACE)
+        self._failures: dict[Link, Failure] = {}
+        self._repairs: dict[Link, tuple[float, float]] = {}  # when, and after what hold
+        self.ports: frozenset[Port] = frozenset()
+        """Both ends of every failed link."""
+        self.paths = shortest_paths(topology, host)
+        """The shortest paths that cross no failed link."""
+
+    def __iter__(self) -> Iterator[Failure]:
+        return iter(self._failures.values())
+
+    def blocks(self, path: Path) -> bool:
+        return bool(self.ports) and not self.ports.isdisjoint(path.exits)
+
+    def add(self, now_s: float, link: Link, loss: float, finder: str, seen: bool) -> None:
+        """Enter a link that we have `seen` fail, or were told of. A known one stays as it is."""
+        if link in self._failures:
+            return
+        hold_s = self._settings.hold_s
+        if link in self._repairs:
+            repaired_s, last_hold_s = self._repairs[link]
+            if now_s - repaired_s < self._settings.max_hold_s:
+                hold_s = min(2 * last_hold_s, self._settings.max_hold_s)
+        self._failures[link] = Failure(link, loss, finder, now_s, hold_s, seen, now_s)
+        self._changed()
+
+    def tick(self, now_s: float) -> list[Volley]:
+        """Drop stale hearsay, and start the checks that are due."""
+        checks = []
+        for failure in list(self):
+            if not failure.confirmed and now_s - failure.since_s >= self._settings.hearsay_s:
+                self._remove(now_s, failure)
+            elif failure.check is None and now_s >= failure.check_at_s:
+                failure.check_at_s = now_s + self._settings.recheck_interval_s * self._slowdown
+                if path := self.way_across(failure.link):
+                    failure.check = self._check(failure, path)
+                    checks.append(failure.check)
+        return checks
+
+    def judge(self, now_s: float, check: Volley) -> None:
+        """Take in a finished check."""
+        failure = self._failures.get(self._topology.link_at(check.path.exits[-1]))
+        if failure is None or failure.check is not check:
+            return
+        failure.check = None
+        if check.lost[len(check.path.ports) - 1]:
+            return
+        if check.lost:
+            failure.confirmed, failure.passes = True, 0
+            return
+        failure.passes += 1
+        # A relapse lengthens the hold only once we have seen it ourselves.
+        hold_s = failure.hold_s * self._slowdown if failure.confirmed else self._settings.hold_s
+        failure.check_at_s = now_s + hold_s / _CHECKS_TO_PASS
+        if failure.passes > _CHECKS_TO_PASS:
+            self._remove(now_s, failure)
+
+    def way_across(self, link: Link, into: str | None = None) -> Path | None:
+        """A path that ends by crossing a link, from its nearer end or `into` one of its switches.
+
+        It crosses no failed link before that.
+        """
+        ways = [
+            Path((*approach.nodes, far.node), (*approach.ports, near.number))
+            for near, far in (link.ends, link.ends[::-1])
+            for approach in self.paths.sample(near.node, 1, self._rng)
+            if into in (None, far.node) and far.node not in approach.nodes
+        ]
+        return min(ways, key=lambda path: len(path.ports), default=None)
+
+    def shunned(self) -> frozenset[Port]:
+        """The failed links' ports, less the fewest without which some ToR would be cut off.
+
+        A link that drops a share of its packets is better than none, and a dead one no worse.
+        """
+        ports, paths = self.ports, self.paths
+        spare = sorted(self, key=lambda failure: failure.loss)
+        while spare and not all(map(paths.count, self._topology.tors)):
+            links = (failure.link for failure in spare)
+            bridges = (k for k in links if bool(paths.count(k.a)) != bool(paths.count(k.b)))
+            if (bridge := next(bridges, None)) is None:
+                break
+            ports -= set(bridge.ends)
+            paths = shortest_paths(self._topology, self._host, ports)
+        return ports
+
+    def _check(self, failure: Failure, path: Path) -> Volley:
+        length = len(path.ports)
+        crossing = 1 if failure.confirmed and not failure.passes else _PROBES_PER_CHECK
+        return Volley(path, [length] * crossing + [length - 1], 2 * self._timeouts.of(path))
+
+    def _remove(self, now_s: float, failure: Failure) -> None:
+        del self._failures[failure.link]
+        if failure.confirmed:
+            self._repairs[failure.link] = now_s, failure.hold_s
+        self._changed()
+
+    def _changed(self) -> None:
+        self.ports = frozenset(port for link in self._failures for port in link.ends)
+        self.paths = shortest_paths(self._topology, self._host, self.ports)
+
+
+def unavailable_prefixes(topology: Topology, host: str, link: Link, limit: int) -> list[Path]:
+    """A link as the PFLBS paper stores it: how the port addresses that lead across it begin."""
+    paths = shortest_paths(topology, host)
+    near = min(link.ends, key=lambda end: len(paths.nth(end.node, 0).ports))
+    approaches = (paths.nth(near.node, n) for n in range(min(limit, paths.count(near.node))))
+    return [Path.follow(topology, host, (*path.ports, near.number)) for path in approaches]
