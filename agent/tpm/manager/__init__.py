@@ -1,0 +1,1 @@
+"""tpm-manager: the jobs that one machine does for the whole fabric."""

@@ -1,0 +1,3 @@
+from tpm.manager.main import main
+
+main()
