@@ -1,0 +1,1 @@
+"""Talking to Open vSwitch: OVSDB, OpenFlow, and keeping its rules as declared."""

@@ -1,0 +1,145 @@
+"""OpenFlow actions as bytes, so that a list of them is a concatenation and a rule is a value.
+
+They are named as `ovs-actions(7)` names them. What os-ken lacks or gets wrong is packed by hand.
+"""
+
+import struct
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+from tpm.ovs.codec import field_header, ofp, padded, parser
+
+_NICIRA = 0x00002320
+_CLONE, _LEARN2, _ENCAP, _DECAP = 42, 45, 46, 47
+
+ETHERNET = 0x0_0000
+NSH = 0x1_894F
+_NEXT_PROTOCOL = 0x0_FFFE
+
+_DELETE_LEARNED, _WRITE_RESULT = 1 << 1, 1 << 2
+
+
+class Bits(NamedTuple):
+    """Some bits of a field, counted from its lowest."""
+
+    field: str
+    start: int
+    width: int
+
+    @property
+    def mask(self) -> int:
+        return (1 << self.width) - 1 << self.start
+
+    def holding(self, value: int) -> dict[str, tuple[int, int]]:
+        """The match for these bits having `value`."""
+        return {self.field: (self.put(value), self.mask)}
+
+    def put(self, value: int) -> int:
+        return value << self.start
+
+    def get(self, whole_field: int) -> int:
+        return (whole_field & self.mask) >> self.start
+
+
+def output(port: int) -> bytes:
+    return _pack(parser.OFPActionOutput(port, ofp.OFPCML_NO_BUFFER))
+
+
+def to_controller(max_bytes: int = ofp.OFPCML_NO_BUFFER) -> bytes:
+    return _pack(parser.OFPActionOutput(ofp.OFPP_CONTROLLER, max_bytes))
+
+
+def group(group_id: int) -> bytes:
+    return _pack(parser.OFPActionGroup(group_id))
+
+
+def resubmit(table: int) -> bytes:
+    """Run a table as a subroutine; a miss there does nothing."""
+    return _pack(parser.NXActionResubmitTable(table_id=table))
+
+
+def set_field(**fields: Any) -> bytes:
+    return b"".join(_pack(parser.OFPActionSetField(**{k: v})) for k, v in fields.items())
+
+
+def load(target: Bits, value: int) -> bytes:
+    """Set up to 64 bits of a register or of another NXM field."""
+    place = target.start << 6 | target.width - 1
+    return _pack(parser.NXActionRegLoad(ofs_nbits=place, dst=target.field, value=value))
+
+
+def move(source: Bits, target: Bits) -> bytes:
+    assert source.width == target.width
+    offsets = {"src_ofs": source.start, "dst_ofs": target.start}
+    return _pack(parser.NXActionRegMove(source.field, target.field, source.width, **offsets))
+
+
+def push_vlan(ethertype: int = 0x8100) -> bytes:
+    return _pack(parser.OFPActionPushVlan(ethertype))
+
+
+def pop_vlan() -> bytes:
+    return _pack(parser.OFPActionPopVlan())
+
+
+def fin_timeout(idle_s: int) -> bytes:
+    """Shorten the rule's idle time-out once it sees a FIN or a reset."""
+    return _pack(parser.NXActionFinTimeout(fin_idle_timeout=idle_s, fin_hard_timeout=0))
+
+
+def encap(packet_type: int) -> bytes:
+    return _nicira(_ENCAP, struct.pack("!HI", 0, packet_type))
+
+
+def decap() -> bytes:
+    return _nicira(_DECAP, struct.pack("!2xI", _NEXT_PROTOCOL))
+
+
+def clone(actions: bytes) -> bytes:
+    """Run `actions` on a copy of the packet."""
+    return _nicira(_CLONE, bytes(6) + actions)
+
+
+def learn(
+    table: int,
+    *,
+    matching: Mapping[Bits, Bits | int],
+    loading: Mapping[Bits, Bits | int],
+    cookie: int,
+    priority: int = 1,
+    idle_s: int = 0,
+    hard_s: int = 0,
+    fin_idle_s: int = 0,
+    limit: int = 0,
+    result: Bits | None = None,
+) -> bytes:
+    """Add a rule whose match and loads take constants, or bits of the packet in hand.
+
+    At most `limit` rules have this cookie, and the bit `result` tells whether there was room. OVS
+    deletes them when no action that learns with this cookie is left.
+    """
+    flags = _DELETE_LEARNED | (_WRITE_RESULT if result else 0)
+    head = struct.pack("!HHHQHBxHH", idle_s, hard_s, priority, cookie, flags, table, fin_idle_s, 0)
+    head += struct.pack("!IH2x", limit, result.start if result else 0)
+    if result:
+        head += field_header(result.field)
+    specs = [*_specs(parser.NXFlowSpecMatch, matching), *_specs(parser.NXFlowSpecLoad, loading)]
+    return _nicira(_LEARN2, head + b"".join(specs))
+
+
+def _specs(kind: Any, sources: Mapping[Bits, Bits | int]) -> Iterable[bytes]:
+    for target, source in sources.items():
+        origin = source if isinstance(source, int) else (source.field, source.start)
+        yield bytes(kind(origin, (target.field, target.start), target.width).serialize())
+
+
+def _nicira(subtype: int, body: bytes) -> bytes:
+    length = padded(10 + len(body))
+    head = struct.pack("!HHIH", ofp.OFPAT_EXPERIMENTER, length, _NICIRA, subtype)
+    return (head + body).ljust(length, b"\0")
+
+
+def _pack(action: Any) -> bytes:
+    buffer = bytearray()
+    action.serialize(buffer, 0)
+    return bytes(buffer)

@@ -1,0 +1,52 @@
+"""Makes a switch hold the rules and groups that are declared, and no others.
+
+Only the difference is sent, as one atomic bundle, so a packet meets the old rules or the new ones
+and an unchanged rule keeps its counters. Rules that OVS learnt are left alone.
+"""
+
+from collections.abc import Iterable
+
+from tpm.ovs.dumps import dump_group_ids, dump_rules
+from tpm.ovs.openflow import Connection
+from tpm.ovs.rules import LEARNT, Group, Rule, delete_group, delete_rules
+
+
+class Reconciler:
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        # What the switch holds. A group that this connection did not install has unknown contents.
+        self._cookies: set[int] | None = None
+        self._groups: dict[int, Group | None] = {}
+
+    def doubt(self) -> None:
+        """Read the switch again before the next change, in case someone else has altered it."""
+        self._cookies = None
+
+    async def apply(self, declared: Iterable[Rule | Group]) -> int:
+        """Return how many changes it took. Calls must not overlap."""
+        entries = list(declared)
+        rules = {entry.cookie: entry for entry in entries if isinstance(entry, Rule)}
+        groups = {entry.id: entry for entry in entries if isinstance(entry, Group)}
+        installed = await self._survey() if self._cookies is None else self._cookies
+        # Additions come first: a rule needs its group, and what OVS has learnt lives only as long
+        # as some rule that learns it.
+        changes = [
+            *(
+                group.replace() if group.id in self._groups else group.add()
+                for group in groups.values()
+                if self._groups.get(group.id) != group
+            ),
+            *(rule.add() for cookie, rule in rules.items() if cookie not in installed),
+            *(delete_rules(cookie) for cookie in installed - rules.keys()),
+            *(delete_group(group_id) for group_id in self._groups.keys() - groups.keys()),
+        ]
+        self.doubt()
+        if changes:
+            await self._connection.commit(changes)
+        self._cookies, self._groups = set(rules), dict(groups)
+        return len(changes)
+
+    async def _survey(self) -> set[int]:
+        group_ids = await dump_group_ids(self._connection)
+        self._groups = {group_id: self._groups.get(group_id) for group_id in group_ids}
+        return {entry.cookie for entry in await dump_rules(self._connection, cookie_mask=LEARNT)}

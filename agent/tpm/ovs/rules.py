@@ -1,0 +1,135 @@
+"""Rules and groups as values, and the messages that install and remove them."""
+
+import hashlib
+import struct
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any
+
+from tpm.ovs import codec
+from tpm.ovs.codec import field_header, ofp
+
+LEARNT = 1 << 63
+"""Set in the cookie of every rule that OVS learns, and of none that is declared."""
+WHOLE_COOKIE = (1 << 64) - 1
+
+_FLOW_MOD = struct.Struct("!QQBBHHHIIIHH")
+_NETRONOME, _SELECTION_METHOD = 0x154D, 1
+_HASHED_FIELDS = (
+    *("ipv4_src", "ipv4_dst", "ipv6_src", "ipv6_dst", "ip_proto"),
+    *("tcp_src", "tcp_dst", "udp_src", "udp_dst"),
+)
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A rule with no actions drops."""
+
+    table: int
+    priority: int
+    match: bytes
+    actions: bytes
+    idle_s: int = 0
+
+    @cached_property
+    def cookie(self) -> int:
+        """A digest of the rule, by which it is recognised in a switch without being parsed."""
+        head = struct.pack("!BHH", self.table, self.priority, self.idle_s)
+        digest = hashlib.blake2b(head + self.match + self.actions, digest_size=8).digest()
+        return int.from_bytes(digest) & ~LEARNT
+
+    def add(self) -> bytes:
+        return _flow_mod(ofp.OFPFC_ADD, self, self.cookie, 0)
+
+    def modify(self) -> bytes:
+        """Give these actions to the rule with this match, if it is still there.
+
+        Its cookie, counters and time-outs stay.
+        """
+        return _flow_mod(ofp.OFPFC_MODIFY_STRICT, self, 0, 0)
+
+    def delete(self) -> bytes:
+        return _flow_mod(ofp.OFPFC_DELETE_STRICT, self, 0, 0)
+
+
+def rule(table: int, priority: int, *actions: bytes, **fields: Any) -> Rule:
+    return Rule(table, priority, codec.match(**fields), b"".join(actions))
+
+
+def delete_rules(cookie: int, cookie_mask: int = WHOLE_COOKIE) -> bytes:
+    everywhere = Rule(ofp.OFPTT_ALL, 0, codec.match(), b"")
+    return _flow_mod(ofp.OFPFC_DELETE, everywhere, cookie, cookie_mask)
+
+
+def _flow_mod(command: int, entry: Rule, cookie: int, cookie_mask: int) -> bytes:
+    timing = entry.idle_s, 0
+    unrestricted = ofp.OFP_NO_BUFFER, ofp.OFPP_ANY, ofp.OFPG_ANY
+    head = _FLOW_MOD.pack(
+        cookie, cookie_mask, entry.table, command, *timing, entry.priority, *unrestricted, 0, 0
+    )
+    apply = struct.pack("!HH4x", ofp.OFPIT_APPLY_ACTIONS, 8 + len(entry.actions))
+    instructions = apply + entry.actions if entry.actions else b""
+    return codec.message(ofp.OFPT_FLOW_MOD, head + entry.match + instructions)
+
+
+@dataclass(frozen=True)
+class Bucket:
+    actions: bytes
+    weight: int = 1
+
+
+@dataclass(frozen=True)
+class Group:
+    """A select group that hashes the five-tuple. Groups in a row need different `hash_basis`."""
+
+    id: int
+    buckets: tuple[Bucket, ...]
+    hash_basis: int = 0
+
+    def add(self) -> bytes:
+        return self._install(ofp.OFPGC_ADD)
+
+    def replace(self) -> bytes:
+        """Replace it whole, as inserting single buckets skews the shares."""
+        return self._install(ofp.OFPGC_MODIFY)
+
+    def _install(self, command: int) -> bytes:
+        buckets = b"".join(
+            struct.pack("!HHI", 16 + len(bucket.actions), len(bucket.actions), index)
+            + bucket.actions
+            + struct.pack("!HHH2x", ofp.OFPGBPT_WEIGHT, 8, bucket.weight)
+            for index, bucket in enumerate(self.buckets)
+        )
+        return _group_mod(command, self.id, buckets, _hash_selection(self.hash_basis))
+
+
+def delete_group(group_id: int) -> bytes:
+    return _group_mod(ofp.OFPGC_DELETE, group_id)
+
+
+def _group_mod(command: int, group_id: int, buckets: bytes = b"", properties: bytes = b"") -> bytes:
+    head = struct.pack(
+        "!HBxIH2xI", command, ofp.OFPGT_SELECT, group_id, len(buckets), ofp.OFPG_BUCKET_ALL
+    )
+    return codec.message(ofp.OFPT_GROUP_MOD, head + buckets + properties)
+
+
+def _hash_selection(basis: int) -> bytes:
+    """OVS's `selection_method=hash`, which unlike its default needs no recirculation."""
+    fields = _hashed_fields()
+    length = 40 + len(fields)
+    head = struct.pack(
+        "!HHII4x16sQ",
+        ofp.OFPGPT_EXPERIMENTER,
+        length,
+        _NETRONOME,
+        _SELECTION_METHOD,
+        b"hash",
+        basis,
+    )
+    return (head + fields).ljust(codec.padded(length), b"\0")
+
+
+@cache
+def _hashed_fields() -> bytes:
+    return b"".join(header + b"\xff" * header[3] for header in map(field_header, _HASHED_FIELDS))
