@@ -1,0 +1,1 @@
+"""tpm-agent: the daemon that runs one host's OVS bridge."""

@@ -1,0 +1,3 @@
+from tpm.edge.main import main
+
+main()

@@ -1,0 +1,59 @@
+"""A carrier is one way of writing a path into a packet, with the OVS rules that it takes."""
+
+import pkgutil
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+from tpm.edge.bridge import Bridge
+from tpm.edge.config import Config
+from tpm.edge.pins import set_label
+from tpm.ovs.rules import Group, Rule
+from tpm.schemes.base import Scheme
+from tpm.topology import Path
+from tpm.wire.format import Locator
+
+CARRIERS = {
+    "port-address": "tpm.edge.port_address:PortAddress",
+}
+
+
+class Carrier(ABC):
+    overhead_bytes: ClassVar[int]
+    """How much larger than the tenants' MTU the fabric's must be."""
+    channels: ClassVar[tuple[str, ...]] = ()
+    """The channels that schemes on this carrier need, as `module:Class`."""
+
+    def __init__(self, config: Config, scheme: Scheme[Any]) -> None:
+        self.config = config
+        self.scheme = scheme
+        self.topology = config.topology
+        self.host = config.file.host
+        self.locator = Locator.of(self.topology, self.host)
+
+    async def prepare(self, bridge: Bridge) -> None:  # noqa: B027
+        """Set whatever the carrier needs in OVSDB."""
+
+    @abstractmethod
+    def rules(self, uplink: int) -> Iterable[Rule | Group]:
+        """What takes frames from the uplink to INBOUND, and from SEND and BROADCAST to the uplink.
+
+        They are asked for again when the uplink or the scheme's avoided ports change.
+        """
+
+    @abstractmethod
+    def label(self, path: Path, host_port: int) -> int:
+        """The label of a path to a ToR, for a flow to the host on that ToR's `host_port`."""
+
+    @abstractmethod
+    def path(self, label: int, destination: str) -> Path | None:
+        """The inverse of `label`; None if the label means nothing in this topology."""
+
+    def choose(self, path: Path) -> bytes:
+        """The actions that give a new flow this path's label."""
+        return set_label(self.label(path, 0))
+
+
+def create_carrier(config: Config, scheme: Scheme[Any]) -> Carrier:
+    carrier: Carrier = pkgutil.resolve_name(CARRIERS[scheme.carrier])(config, scheme)
+    return carrier

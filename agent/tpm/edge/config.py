@@ -1,0 +1,154 @@
+"""The agent's TOML file, as docs/configuration.md describes it."""
+
+import re
+import tomllib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from tpm.edge.control import DEFAULT_SOCKET
+from tpm.errors import InputError, unknown
+from tpm.files import read_text
+from tpm.schemes.base import Settings
+from tpm.schemes.registry import DEFAULT_SCHEME, SCHEMES, scheme_type
+from tpm.topology import Topology, load_topology
+from tpm.topology.loading import is_generated
+from tpm.units import parse_rate
+from tpm.wire.format import require_addressable
+
+DEFAULT_FILE = Path("/etc/tpm-agent/agent.toml")
+
+Rate = Annotated[int, BeforeValidator(lambda value: parse_rate(str(value)))]
+InterfaceName = Annotated[str, Field(pattern=r"^[^\s/:]{1,15}$")]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class BridgeSection(Section):
+    uplink: InterfaceName
+    name: InterfaceName = "br-tpm"
+    datapath: Literal["system", "netdev"] = "system"
+    run_directory: Path = Path("/var/run/openvswitch")
+    uplink_mtu: int | None = Field(default=None, ge=68, le=65535)
+
+
+class TenantsSection(Section):
+    mtu: int = Field(default=1500, ge=68, le=65535)
+    max_addresses: int = Field(default=256, ge=1, le=10**6)
+    max_flows: int = Field(default=32768, ge=1, le=10**6)
+    max_remote_addresses: int = Field(default=262144, ge=1, le=10**7)
+    address_timeout_s: int = Field(default=300, ge=1, le=65535)
+    flow_timeout_s: int = Field(default=10, ge=1, le=65535)
+
+
+class ConfigFile(Section):
+    version: Literal[1]
+    host: str
+    topology: str
+    rate: Rate | None = None
+    scheme: str = DEFAULT_SCHEME
+    seed: int | None = None
+    control_socket: Path = DEFAULT_SOCKET
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    bridge: BridgeSection
+    tenants: TenantsSection = TenantsSection()
+    schemes: dict[str, dict[str, Any]] = {}
+
+
+@dataclass(frozen=True)
+class Config:
+    """A file that has passed every check, with the topology and settings that it names."""
+
+    file: ConfigFile
+    topology: Topology
+    settings: Settings
+
+
+def load_config(path: Path) -> Config:
+    source = _Source(path)
+    file = source.validate(ConfigFile, source.parse())
+    for name in file.schemes:
+        if name not in SCHEMES:
+            raise source.error(unknown("scheme", name, SCHEMES), "schemes", name)
+    if file.scheme not in SCHEMES:
+        raise source.error(unknown("scheme", file.scheme, SCHEMES), "scheme")
+    sections: dict[str, dict[str, Any]] = {file.scheme: {}} | file.schemes
+    settings = {
+        name: source.validate(scheme_type(name).settings_type, values, "schemes", name)
+        for name, values in sections.items()
+    }[file.scheme]
+    try:
+        where = file.topology if is_generated(file.topology) else path.parent / file.topology
+        topology = load_topology(where, file.rate)
+        require_addressable(topology)
+        scheme_type(file.scheme).check(topology, settings)
+    except InputError as error:
+        raise source.error(str(error), "topology") from None
+    if not topology.is_host(file.host):
+        raise source.error(unknown("host", file.host, topology.hosts), "host")
+    if list(topology.peers(file.host)) != [0]:
+        raise source.error(f"{file.host} must have one link in the topology, at port 0", "host")
+    return Config(file, topology, settings)
+
+
+ModelT = TypeVar("ModelT", bound=BaseModel)
+
+
+class _Source:
+    """A TOML file that can tell the line of a key, which `tomllib` does not."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._text = read_text(path)
+
+    def parse(self) -> dict[str, Any]:
+        try:
+            return tomllib.loads(self._text)
+        except RecursionError:
+            raise InputError("values are nested too deeply", self._path) from None
+        except ValueError as error:
+            cause, _, place = str(error).partition(" (at ")
+            found = re.search(r"line (\d+)", place)
+            line = int(found[1]) if found else len(self._text.splitlines())
+            raise InputError(f"not valid TOML: {cause}", self._path, line) from None
+
+    def validate(self, model: type[ModelT], values: dict[str, Any], *table: str) -> ModelT:
+        try:
+            return model.model_validate(values, context={"directory": self._path.parent})
+        except ValidationError as error:
+            # A misspelt key is also a missing one, and the misspelling is the news.
+            first = min(error.errors(), key=lambda item: item["type"] == "missing")
+        keys = [*table, *map(str, first["loc"])]
+        name = ".".join(keys)
+        cause = {
+            "missing": f"the key {name!r} is missing",
+            "extra_forbidden": f"unknown key {name!r}",
+            "value_error": f"{name}: {first['msg'].removeprefix('Value error, ')}",
+            "string_pattern_mismatch": f"{name}: {first['input']!r} is no interface name",
+        }.get(first["type"], f"{name} is {first['input']!r}. {first['msg']}")
+        raise self.error(cause, *keys)
+
+    def error(self, cause: str, *keys: str) -> InputError:
+        return InputError(cause, self._path, self._line_of(keys))
+
+    def _line_of(self, keys: Sequence[str]) -> int | None:
+        """The line of the key, or else of the nearest table around it."""
+        lines: dict[tuple[str, ...], int] = {}
+        table: tuple[str, ...] = ()
+        for number, line in enumerate(self._text.split("\n"), 1):
+            if found := re.match(r"\s*\[+([^]]+)]", line):
+                table = _split_key(found[1])
+                lines.setdefault(table, number)
+            elif found := re.match(r"([^=#]+)=", line):
+                lines.setdefault(table + _split_key(found[1]), number)
+        prefixes = (tuple(keys[:length]) for length in range(len(keys), 0, -1))
+        return next((lines[prefix] for prefix in prefixes if prefix in lines), None)
+
+
+def _split_key(dotted: str) -> tuple[str, ...]:
+    return tuple(part.strip(" \t\"'") for part in dotted.split("."))

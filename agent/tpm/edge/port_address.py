@@ -1,0 +1,144 @@
+"""Carrying a path as a port address in an NSH header; docs/wire-format.md draws it.
+
+OVS's kernel datapath cannot rewrite an NSH header, so every field is set while it is being pushed.
+"""
+
+import random
+from collections.abc import Iterator, Sequence
+from typing import ClassVar
+
+from tpm.edge.carrier import Carrier
+from tpm.edge.pins import set_label
+from tpm.edge.pipeline import (
+    ADDRESSED,
+    ELEPHANT,
+    FLOW_ID,
+    HOST_PORT,
+    LABEL,
+    LOCATOR,
+    SENDER,
+    VLAN,
+    Table,
+)
+from tpm.edge.tenants import UPLINK_PRIORITY, forget_destination, learn_remote
+from tpm.ovs import actions
+from tpm.ovs.actions import Bits, clone, decap, encap, load, move, output, resubmit, set_field
+from tpm.ovs.rules import Rule, rule
+from tpm.topology import Path
+from tpm.topology.broadcast import broadcast_paths
+from tpm.wire import format as wire
+from tpm.wire.format import Kind, Locator
+
+ROUTE = Bits(LABEL.field, 32, 96)
+PORTS_LEFT = Bits(LABEL.field, 24, 8)
+
+_WIRE_VLAN = Bits("nsh_c4", 0, 12)
+_LABEL_TO_WIRE = {
+    **{Bits(LABEL.field, 128 - 32 * word, 32): Bits(f"nsh_c{word}", 0, 32) for word in (1, 2, 3)},
+    PORTS_LEFT: Bits("nsh_si", 0, 8),
+    VLAN: _WIRE_VLAN,
+    FLOW_ID: Bits("nsh_c4", wire.FLOW_ID_SHIFT, 16),
+    ELEPHANT: Bits("nsh_c4", wire.ELEPHANT_MARK.bit_length() - 1, 1),
+}
+_OUTER_SOURCE, _OUTER_DESTINATION = Bits("eth_src", 0, 24), Bits("eth_dst", 0, 24)
+_IN_PORT = Bits("in_port_nxm", 0, 16)
+_NSH_OF_ETHERNET = {"eth_type": wire.DATA_ETHERTYPE, "vlan_vid": 0, "nsh_mdtype": 1, "nsh_np": 3}
+
+
+class PortAddress(Carrier):
+    overhead_bytes = wire.OVERHEAD_BYTES
+    channels: ClassVar[tuple[str, ...]] = ("tpm.edge.probes:Probes",)
+    unicast_kind: ClassVar[Kind] = Kind.UNICAST
+
+    def label(self, path: Path, host_port: int) -> int:
+        return _route_label([*path.ports[1:], host_port])
+
+    def path(self, label: int, destination: str) -> Path | None:
+        route = ROUTE.get(label).to_bytes(wire.ROUTE_PORTS)[: PORTS_LEFT.get(label)]
+        try:
+            path = Path.follow(self.topology, self.host, [0, *route[:-1]])
+        except KeyError:
+            return None
+        return path if path.end == self.topology.tor_of(destination) else None
+
+    def choose(self, path: Path) -> bytes:
+        """One offer serves all hosts of a ToR, as OVS copies in the last port from the locator."""
+        last_port = Bits(LABEL.field, LABEL.width - 8 * len(path.ports), 8)
+        return super().choose(path) + move(HOST_PORT, last_port)
+
+    def rules(self, uplink: int) -> Iterator[Rule]:
+        yield from self._receiving(uplink)
+        yield from self._sending(uplink)
+
+    def _receiving(self, uplink: int) -> Iterator[Rule]:
+        limits = self.config.file.tenants
+        unwrap = move(_WIRE_VLAN, VLAN) + move(_OUTER_SOURCE, SENDER) + decap() + decap()
+
+        def accept(kind: Kind, destination: str, then: bytes) -> Rule:
+            frames = {"in_port": uplink, "eth_dst": destination, "nsh_spi": wire.service_path(kind)}
+            return rule(Table.CLASSIFY, UPLINK_PRIORITY + 1, then, **frames, **_NSH_OF_ETHERNET)
+
+        # A flood comes down to its sender too.
+        own = {"in_port": uplink, "eth_type": wire.DATA_ETHERTYPE, "eth_src": self.locator.mac}
+        yield rule(Table.CLASSIFY, UPLINK_PRIORITY + 2, **own)
+        arrive = unwrap + resubmit(Table.ARRIVE)
+        yield accept(self.unicast_kind, self.locator.mac, load(ADDRESSED, 1) + arrive)
+        yield accept(Kind.BROADCAST, wire.BROADCAST_MAC, arrive)
+        yield accept(Kind.BOUNCE, self.locator.mac, unwrap + resubmit(Table.FORGET))
+        yield rule(
+            Table.CLASSIFY,
+            UPLINK_PRIORITY + 1,
+            actions.to_controller(),
+            in_port=uplink,
+            eth_type=wire.SIGNAL_ETHERTYPE,
+        )
+        look_up = resubmit(Table.LOCATIONS) + resubmit(Table.INBOUND)
+        yield rule(Table.ARRIVE, 0, learn_remote(limits), look_up)
+
+        # A frame for a tenant that is not here is bounced, and its sender then floods until the
+        # tenant answers. That finds even a tenant that moved without a word. The bounce travels as
+        # a broadcast does, which needs no offer, and leaves by the port that it came in by.
+        bounce = resubmit(Table.FLOOD), load(_IN_PORT, 0), resubmit(Table.BROADCAST)
+        yield rule(Table.INBOUND, 1, *bounce, **ADDRESSED.holding(1))
+        yield rule(Table.FORGET, 0, forget_destination(limits))
+
+    def _sending(self, uplink: int) -> Iterator[Rule]:
+        def send(kind: Kind, destination: Bits | None) -> bytes:
+            return self._wrap(kind, destination) + output(uplink)
+
+        yield rule(Table.SEND, 0, send(self.unicast_kind, LOCATOR))
+        yield rule(Table.COPY, 1, clone(send(Kind.BOUNCE, SENDER)), **ADDRESSED.holding(1))
+        yield rule(Table.COPY, 0, clone(send(Kind.BROADCAST, None)))
+
+        # Seeded by the host's name: hosts spread over the cores, and a restart changes no rule.
+        paths = broadcast_paths(
+            self.topology, self.host, random.Random(self.host), self.scheme.avoided
+        )
+        routes = [[*path.ports[1:], wire.FLOOD_PORT] for path in paths]
+        copies = (
+            set_label(_route_label(route)) + resubmit(Table.COPY)
+            for route in routes
+            if len(route) <= wire.ROUTE_PORTS
+        )
+        yield rule(Table.BROADCAST, 0, *copies)
+
+    def _wrap(self, kind: Kind, destination: Bits | None) -> bytes:
+        """Push both headers, for the host whose locator is in `destination`, or for all."""
+        if destination is None:
+            address = set_field(eth_dst=wire.BROADCAST_MAC)
+        else:
+            address = set_field(eth_dst=Locator(0, 0).mac) + move(destination, _OUTER_DESTINATION)
+        return b"".join(
+            [
+                encap(actions.NSH),
+                set_field(nsh_spi=wire.service_path(kind)),
+                *(move(source, target) for source, target in _LABEL_TO_WIRE.items()),
+                encap(actions.ETHERNET),
+                set_field(eth_src=self.locator.mac),
+                address,
+            ]
+        )
+
+
+def _route_label(ports: Sequence[int]) -> int:
+    return ROUTE.put(wire.pack_route(ports)) | PORTS_LEFT.put(len(ports))

@@ -1,0 +1,75 @@
+"""Sending a scheme's probes out of the uplink, and reading what the switches stamped into them."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+from tpm.edge.channel import Channel, Outstanding, Services
+from tpm.schemes.events import LinkState, Probe, ProbeLost, ProbeReply
+from tpm.topology import Path, Port
+from tpm.wire.format import Locator, SignalKind
+from tpm.wire.signalling import Template, read_probe
+
+_LOOPS_KEPT = 4096
+
+
+class _Loop(NamedTuple):
+    """A probe's way from the ToR to its turning point and home, and its frame."""
+
+    exits: tuple[Port, ...]
+    on_the_wire: list[tuple[int, int]]
+    """The switch id and the port that each stamp must show."""
+    template: Template
+
+
+class Probes(Channel):
+    decisions = (Probe,)
+
+    def __init__(self, services: Services) -> None:
+        super().__init__(services)
+        self._topology = services.config.topology
+        self._mac = Locator.of(self._topology, services.config.file.host).mac
+        self._outstanding = Outstanding[Probe](self._lose)
+        self._loop = lru_cache(_LOOPS_KEPT)(self._build_loop)
+
+    def carry_out(self, probe: Probe) -> None:
+        nonce = self._outstanding.open(probe, probe.timeout_s)
+        frame = self._loop(probe.path, probe.back).template.frame(nonce)
+        if self.services.send_frame(frame):
+            self.services.counters["probes_sent"] += 1
+
+    def receive(self, frame: bytes) -> bool:
+        try:
+            reply = read_probe(frame)
+        except ValueError:
+            return False
+        if reply.kind != SignalKind.PROBE:
+            return False
+        probe = self._outstanding.get(reply.nonce)
+        if probe is None:
+            self.services.counters["probes_late_or_unasked"] += 1
+            return True
+        loop = self._loop(probe.path, probe.back)
+        if [stamp[:2] for stamp in reply.stamps] != loop.on_the_wire:
+            self.services.counters["probes_astray"] += 1  # the cabling is not the topology's
+            return True
+        round_trip_s = self._outstanding.close(reply.nonce)
+        links = tuple(
+            LinkState(port, stamp.rate_bps, stamp.utilisation, stamp.queue_bytes, stamp.elephants)
+            for port, stamp in zip(loop.exits, reply.stamps, strict=True)
+        )
+        turn = len(probe.path.ports) - 1
+        self.services.tell_scheme(ProbeReply(probe, links[:turn], links[turn:], round_trip_s))
+        return True
+
+    def _build_loop(self, path: Path, back: Path | None) -> _Loop:
+        exits = path.exits[1:] + (back or path.reversed(self._topology)).exits
+        ids = self._topology.switch_index
+        return _Loop(
+            exits,
+            [(ids[port.node], port.number) for port in exits],
+            Template.probe(self._mac, [port.number for port in exits]),
+        )
+
+    def _lose(self, probe: Probe) -> None:
+        self.services.counters["probes_lost"] += 1
+        self.services.tell_scheme(ProbeLost(probe))
