@@ -6,7 +6,7 @@ import sys
 
 import typer
 
-from tpm.cli import decode, topo
+from tpm.cli import decode, topo, trees
 from tpm.errors import TpmError
 
 app = typer.Typer(
@@ -18,6 +18,7 @@ app = typer.Typer(
 )
 app.add_typer(topo.app, name="topo")
 app.command()(decode.decode)
+app.command()(trees.trees)
 
 
 def main() -> None:

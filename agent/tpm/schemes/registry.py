@@ -16,7 +16,12 @@ SCHEMES = {
     "dard": "tpm.schemes.dard.scheme:Dard",
     "ecmp": "tpm.schemes.ecmp:Ecmp",
     "pflbs": "tpm.schemes.pflbs:Pflbs",
+    "pflbs-destination": "tpm.schemes.pflbs:ByDestination",
+    "pflbs-pattern": "tpm.schemes.pflbs:ByPattern",
+    "pflbs-source": "tpm.schemes.pflbs:BySource",
     "pvlb": "tpm.schemes.pvlb:Pvlb",
+    "stp": "tpm.schemes.tpm:Stp",
+    "tpm": "tpm.schemes.tpm:Tpm",
 }
 DEFAULT_SCHEME = "pflbs"
 
@@ -38,7 +43,7 @@ def create_scheme(
 
 @dataclass(frozen=True)
 class SchemeChoice:
-    """A scheme as a command line names it: `pflbs`, or `pflbs:policy=source:period_s=0.1`."""
+    """A scheme as a command line names it: `pflbs`, or `pflbs:alternates=3:period_s=0.1`."""
 
     name: str
     overrides: Mapping[str, str] = field(default_factory=dict)
