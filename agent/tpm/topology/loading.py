@@ -9,12 +9,14 @@ from tpm.topology.generators import GENERATORS
 from tpm.topology.gml_file import is_gml, parse_gml
 from tpm.topology.graph import Topology
 from tpm.topology.node_link_file import is_node_link, parse_node_link
+from tpm.topology.p4_file import is_p4_topology, parse_p4_topology
 from tpm.topology.xml_file import is_xml, parse_xml
 from tpm.topology.yaml_file import parse_topology
 
 # A file is known by its content. What none of these claims is read as our own YAML.
 _FORMATS = [
     (is_xml, parse_xml),
+    (is_p4_topology, parse_p4_topology),  # before node-link JSON, of which p4-utils writes a kind
     (is_node_link, parse_node_link),
     (is_gml, parse_gml),
 ]
