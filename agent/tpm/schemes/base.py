@@ -90,6 +90,10 @@ class Scheme(Generic[SettingsT]):
         """What is known about one of the candidates, as columns for `tpmctl paths`."""
         return {}
 
+    def status(self, now_s: float) -> dict[str, Any]:
+        """What `tpmctl status` is to show."""
+        return {}
+
     def avoid(self, ports: Set[Port]) -> None:
         """Choose no path that leaves by one of these ports. Longer paths take the place of lost."""
         self.avoided = frozenset(ports)
