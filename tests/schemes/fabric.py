@@ -110,7 +110,7 @@ class Fabric:
             self._after(trip_s, self._hear, host, ProbeReply(question, out, home, trip_s))
         else:
             counts = self.elephants()
-            ports = [Port(path.end, number) for number in self.topology.peers(path.end)]
+            ports = [Port(path.end, number) for number in question.ports]
             state = {
                 port.number: PortState(self.topology.link_at(port).rate_bps, counts[port])
                 for port in ports

@@ -87,6 +87,22 @@ def test_a_monitor_queries_the_four_groups_and_each_switch_once():
     assert queried == ["a0", "a1", "a2", "a3", "c0", "c1", "c2", "c3", "e0"]
 
 
+def test_more_ports_than_a_frame_holds_are_asked_for_in_several():
+    fabric = Fabric("leafspine:2,100,1", lambda *arguments: dard(*arguments, max_paths=100))
+    flow = fabric.start_flow("h0", "h1")
+    fabric.run(0.9)
+    sizes = [len(query.ports) for query in fabric.decisions(StateQuery) if query.path.end == "l0"]
+    assert sizes == [64, 36]
+    assert fabric.schemes["h0"].describe(flow.path)["bonf_bps"] == RATE_BPS
+
+
+def test_ports_without_a_rate_are_taken_to_be_alike():
+    fabric = Fabric(load_topology("leafspine:2,2,2"), dard)
+    flows = [fabric.start_flow(a, b, via="s0") for a, b in [("h0", "h2"), ("h1", "h3")]]
+    fabric.run(30)
+    assert {flow.path.nodes[2] for flow in flows} == {"s0", "s1"}
+
+
 def test_a_monitor_lasts_only_while_there_are_elephants_to_its_tor():
     fabric = Fabric("fattree:4", dard)
     flow = fabric.start_flow("h0", "h4", elephant=False)
@@ -153,7 +169,7 @@ def test_a_repeated_or_unasked_reply_changes_nothing():
     fabric.run(2)
     scheme = fabric.schemes["h0"]
     before = scheme.describe(flow.path)
-    for query in (fabric.decisions(StateQuery)[0], StateQuery(flow.path)):
+    for query in (fabric.decisions(StateQuery)[0], StateQuery(flow.path, (1,))):
         assert not scheme.hear(99, StateReply(query, {1: PortState(1, 50)}))
     assert scheme.describe(flow.path) == before
 

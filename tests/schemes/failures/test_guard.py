@@ -3,12 +3,12 @@ from collections import Counter
 import pytest
 
 from tests.schemes.fabric import Fabric
-from tpm.schemes.base import Scheme, Settings
+from tpm.schemes.base import Scheme
 from tpm.schemes.ecmp import Ecmp
 from tpm.schemes.events import Move, Probe
 from tpm.schemes.failures.guard import Guard
 from tpm.schemes.failures.news import News, Scope, Tell
-from tpm.schemes.failures.settings import FailureSettings
+from tpm.schemes.failures.settings import GuardedSettings
 from tpm.schemes.failures.table import unavailable_prefixes
 from tpm.topology import Port, load_topology
 
@@ -18,14 +18,13 @@ TRUNKS = [(link.a, link.b) for link in FATTREE.links if not FATTREE.is_host(link
 
 def guarded(topology="fattree:4", seed=0, scheme=Ecmp, period_s=0.25, **changes):
     def make(topology, host, rng):
-        inner = scheme(topology, host, Settings(period_s=period_s), rng)
-        return Guard(inner, FailureSettings(**changes))
+        return Guard(scheme(topology, host, GuardedSettings(period_s=period_s, **changes), rng))
 
     return Fabric(topology, make, seed)
 
 
 def failed(fabric, host):
-    return {(row["a"], row["b"]) for row in fabric.schemes[host].failed_links(fabric.now_s)}
+    return {(row["a"], row["b"]) for row in fabric.schemes[host].status(0)["failed_links"]}
 
 
 def all_shun(fabric, *links):
@@ -176,7 +175,7 @@ def test_a_repaired_link_gets_its_flows_back():
 
 
 def test_each_relapse_doubles_the_hold_until_the_link_has_lasted():
-    fabric = guarded("leafspine:2,2,1", max_hold_s=20)
+    fabric = guarded("leafspine:2,2,1", max_link_hold_s=20)
     flow = fabric.start_flow("h0", "h1", via="s0")
     holds_s = []
     for pause_s in (1, 1, 1, 1, 1, 21):
@@ -206,7 +205,7 @@ def test_false_news_is_believed_only_until_probes_of_our_own_refute_it():
     fabric = guarded()
     scheme = fabric.schemes["h0"]
     scheme.hear(0, News(Port("a0", 2), 1.0, "h9", Scope.HOST))
-    assert [row["state"] for row in scheme.failed_links(0)] == ["reported"]
+    assert [row["state"] for row in scheme.status(0)["failed_links"]] == ["reported"]
     assert not any("c0" in path.nodes for path in scheme.offer("h15"))
     assert fabric.run_until(lambda: not scheme.avoided, 3)
 
@@ -245,7 +244,7 @@ def test_a_fabric_that_turns_slow_has_not_failed(link_delay_s):
 
 
 def test_probes_keep_to_their_limit_however_many_paths_are_in_use():
-    fabric = guarded(max_probes_per_s=25)
+    fabric = guarded(watch_probes_per_s=25)
     flows = [fabric.start_flow("h0", host) for host in fabric.topology.hosts[2:] * 4]
     fabric.run(10)
     probes = [probe for host, probe in fabric.sent if host == "h0"]

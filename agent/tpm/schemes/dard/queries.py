@@ -7,6 +7,9 @@ from typing import NamedTuple
 from tpm.schemes.events import Decision, Observation
 from tpm.topology import Path
 
+MAX_PORTS = 64
+"""In one query, which with the longest route there and back still fits a frame."""
+
 
 class PortState(NamedTuple):
     rate_bps: int
@@ -16,12 +19,14 @@ class PortState(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class StateQuery(Decision):
-    """Ask the switch where `path` ends for its ports' state. The answer retraces the path.
+    """Ask the switch where `path` ends for the state of some of its ports.
 
-    Exactly one `StateReply` or `QueryLost` follows, with this very object.
+    The answer retraces the path. Exactly one `StateReply` or `QueryLost` follows, with this very
+    object.
     """
 
     path: Path
+    ports: tuple[int, ...]
     timeout_s: float = 1.0
 
 

@@ -11,14 +11,18 @@ from pydantic import Field
 
 from tpm.schemes.base import Settings
 from tpm.schemes.dard.addressing import addressing_of
-from tpm.schemes.dard.queries import PortState, QueryLost, StateQuery, StateReply
+from tpm.schemes.dard.queries import MAX_PORTS, PortState, QueryLost, StateQuery, StateReply
 from tpm.schemes.dard.selfish import bonf_bps, bottleneck, selfish_step, shifted
 from tpm.schemes.ecmp import Ecmp
 from tpm.schemes.events import Decision, Flow, Move, Observation
+from tpm.schemes.failures.settings import GuardedSettings
 from tpm.topology import Path, Port, Topology
 
+# A switch that was told no rates reports 0. Its ports are then taken to be alike, and this fast.
+_UNRATED_BPS = 10**10
 
-class DardSettings(Settings):
+
+class DardSettings(GuardedSettings):
     elephant_bytes: int = Field(default=0, ge=0)
     elephant_age_s: float = Field(default=10.0, ge=0)
     query_interval_s: float = Field(default=1.0, gt=0)
@@ -59,7 +63,7 @@ class Dard(Ecmp):
         self._monitors: dict[str, _Monitor] = {}
         self._links: dict[Port, PortState] = {}
         self._answers: dict[Port, PortState] = {}
-        self._awaited: dict[str, StateQuery] = {}
+        self._awaited: dict[Port, StateQuery] = {}  # by the first port asked about
         self._query_at_s = -math.inf
         self._schedule_at_s: float | None = None
 
@@ -99,12 +103,15 @@ class Dard(Ecmp):
     def hear(self, now_s: float, observation: Observation) -> Sequence[Decision]:
         if not isinstance(observation, StateReply | QueryLost):
             return ()
-        switch = observation.query.path.end
-        if self._awaited.get(switch) is not observation.query:
+        query = observation.query
+        first = Port(query.path.end, query.ports[0])
+        if self._awaited.get(first) is not query:
             return ()
-        del self._awaited[switch]
+        del self._awaited[first]
         if isinstance(observation, StateReply):
-            self._answers |= {Port(switch, n): state for n, state in observation.ports.items()}
+            for number, (rate_bps, elephants) in observation.ports.items():
+                state = PortState(rate_bps or _UNRATED_BPS, elephants)
+                self._answers[Port(query.path.end, number)] = state
         if self._awaited:
             return ()
         self._links = self._assemble()
@@ -130,16 +137,21 @@ class Dard(Ecmp):
         jitter_s = self.rng.uniform(0, self.settings.schedule_jitter_s)
         return self.settings.schedule_interval_s + jitter_s
 
-    def _queries(self) -> dict[str, StateQuery]:
-        """One for each switch that a monitored path leaves: in a tree, the paper's four groups."""
-        queries: dict[str, StateQuery] = {}
+    def _queries(self) -> dict[Port, StateQuery]:
+        """Ask each switch that a monitored path leaves: in a tree, the paper's four groups."""
+        wanted: dict[str, tuple[Path, set[int]]] = {}
         for monitor in self._monitors.values():
             for path in (*monitor.candidates, *monitor.active):
-                for hops, switch in enumerate(path.nodes[1:-1], start=1):
-                    if switch not in queries:
-                        queries[switch] = StateQuery(
-                            path.prefix(hops), self.settings.query_interval_s
-                        )
+                for hops, (switch, number) in enumerate(path.exits[1:], start=1):
+                    if switch not in wanted:
+                        wanted[switch] = path.prefix(hops), set()
+                    wanted[switch][1].add(number)
+        queries = {}
+        for switch, (way, numbers) in wanted.items():
+            for start in range(0, len(numbers), MAX_PORTS):
+                ports = tuple(sorted(numbers)[start : start + MAX_PORTS])
+                query = StateQuery(way, ports, self.settings.query_interval_s)
+                queries[Port(switch, ports[0])] = query
         return queries
 
     def _assemble(self) -> dict[Port, PortState]:

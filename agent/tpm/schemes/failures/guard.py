@@ -14,12 +14,12 @@ from collections.abc import Collection, Iterable, Sequence, Set
 from dataclasses import replace
 from typing import Any
 
-from tpm.schemes.base import Scheme, Settings
+from tpm.schemes.base import Scheme
 from tpm.schemes.events import Decision, Flow, Move, Observation, Probe, ProbeReply
 from tpm.schemes.failures.locating import Finding, Search
 from tpm.schemes.failures.news import EDITIONS, FanOut, News, Scope, Tell
 from tpm.schemes.failures.probing import Outcome, Timeouts, Volley
-from tpm.schemes.failures.settings import FailureSettings
+from tpm.schemes.failures.settings import GuardedSettings
 from tpm.schemes.failures.table import FailureTable, unavailable_prefixes
 from tpm.schemes.failures.watch import Watch
 from tpm.topology import Path, Port
@@ -28,17 +28,17 @@ _MAX_SEARCHES = 4
 _PREFIXES_SHOWN = 16
 
 
-class Guard(Scheme[Settings]):
+class Guard(Scheme[GuardedSettings]):
     """Its `settings` are the scheme's, with a period short enough for both."""
 
-    def __init__(self, scheme: Scheme[Any], settings: FailureSettings) -> None:
-        period_s = min(scheme.settings.period_s, settings.watch_interval_s)
-        shared = scheme.settings.model_copy(update={"period_s": period_s})
+    def __init__(self, scheme: Scheme[Any]) -> None:
+        settings: GuardedSettings = scheme.settings
+        period_s = min(settings.period_s, settings.watch_interval_s)
+        shared = settings.model_copy(update={"period_s": period_s})
         super().__init__(scheme.topology, scheme.host, shared, scheme.rng)
         self.scheme = scheme
         self.counters: Counter[str] = Counter(searches=0, located=0, news=0)
-        self._failure_settings = settings
-        self._timeouts = Timeouts(self.topology, settings.timeout_s)
+        self._timeouts = Timeouts(self.topology, settings.watch_timeout_s)
         self._watch = Watch(settings, period_s, self._timeouts)
         self._table = FailureTable(self.topology, self.host, settings, self._timeouts, self.rng)
         self._fan_out = FanOut(self.topology, self.host)
@@ -70,8 +70,11 @@ class Guard(Scheme[Settings]):
         self._barred = frozenset(ports)
         self._update_avoided()
 
-    def failed_links(self, now_s: float) -> list[dict[str, Any]]:
-        """The table, for `tpmctl status`."""
+    def status(self, now_s: float) -> dict[str, Any]:
+        ours = {"failed_links": self._failed_links(now_s), "failure_counters": dict(self.counters)}
+        return self.scheme.status(now_s) | ours
+
+    def _failed_links(self, now_s: float) -> list[dict[str, Any]]:
         return [
             {
                 "a": failure.link.a,
@@ -131,7 +134,7 @@ class Guard(Scheme[Settings]):
     def _patrol(self, now_s: float) -> list[Path]:
         if now_s < self._patrol_at_s:
             return []
-        self._patrol_at_s = now_s + self._failure_settings.patrol_interval_s
+        self._patrol_at_s = now_s + self.settings.patrol_interval_s
         tor = self.rng.choice(self.topology.tors)
         return [path for path in self._table.paths.sample(tor, 1, self.rng) if len(path.ports) > 1]
 
@@ -166,7 +169,7 @@ class Guard(Scheme[Settings]):
         self.counters["located"] += 1
         news = News(finding.port, finding.loss, self.host, Scope.FABRIC)
         for edition in range(1, EDITIONS):
-            at_s = now_s + edition * self._failure_settings.recheck_interval_s / 2
+            at_s = now_s + edition * self.settings.recheck_interval_s / 2
             self._editions.append((at_s, replace(news, edition=edition)))
         decisions = self._learn(now_s, news)
         # If the switch beyond is dead, its other links should be found before flows try them.

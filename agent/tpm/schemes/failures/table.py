@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from tpm.schemes.failures.probing import Timeouts, Volley
-from tpm.schemes.failures.settings import FailureSettings
+from tpm.schemes.failures.settings import GuardedSettings
 from tpm.topology import Link, Path, Port, Topology, shortest_paths
 
 _CHECKS_TO_PASS = 8
@@ -44,7 +44,7 @@ class FailureTable:
         self,
         topology: Topology,
         host: str,
-        settings: FailureSettings,
+        settings: GuardedSettings,
         timeouts: Timeouts,
         rng: random.Random,
     ) -> None:
@@ -71,11 +71,11 @@ class FailureTable:
         """Enter a link that we have `seen` fail, or were told of. A known one stays as it is."""
         if link in self._failures:
             return
-        hold_s = self._settings.hold_s
+        hold_s = self._settings.link_hold_s
         if link in self._repairs:
             repaired_s, last_hold_s = self._repairs[link]
-            if now_s - repaired_s < self._settings.max_hold_s:
-                hold_s = min(2 * last_hold_s, self._settings.max_hold_s)
+            if now_s - repaired_s < self._settings.max_link_hold_s:
+                hold_s = min(2 * last_hold_s, self._settings.max_link_hold_s)
         self._failures[link] = Failure(link, loss, finder, now_s, hold_s, seen, now_s)
         self._changed()
 
@@ -105,7 +105,9 @@ class FailureTable:
             return
         failure.passes += 1
         # A relapse lengthens the hold only once we have seen it ourselves.
-        hold_s = failure.hold_s * self._slowdown if failure.confirmed else self._settings.hold_s
+        hold_s = (
+            failure.hold_s * self._slowdown if failure.confirmed else self._settings.link_hold_s
+        )
         failure.check_at_s = now_s + hold_s / _CHECKS_TO_PASS
         if failure.passes > _CHECKS_TO_PASS:
             self._remove(now_s, failure)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from tpm.schemes.events import Flow, Probe, ProbeReply
 from tpm.schemes.failures.probing import Outcome, Timeouts
-from tpm.schemes.failures.settings import FailureSettings
+from tpm.schemes.failures.settings import GuardedSettings
 from tpm.topology import Path, Port
 
 # TCP falls silent on a dead path, so a path is watched for a while after its flows last sent.
@@ -24,7 +24,7 @@ class _Suspicion:
 class Watch:
     """Probes the paths in use, and after a time-out probes that path without pause."""
 
-    def __init__(self, settings: FailureSettings, period_s: float, timeouts: Timeouts) -> None:
+    def __init__(self, settings: GuardedSettings, period_s: float, timeouts: Timeouts) -> None:
         self._settings = settings
         self._period_s = period_s
         self._timeouts = timeouts
@@ -39,7 +39,7 @@ class Watch:
         for flow in flows:
             if len(flow.path.ports) > 1 and (flow.rate_bps or now_s - flow.started_s < _LINGER_S):
                 self._used_s[flow.path] = now_s
-        self._allowance = self._allowance % 1 + self._settings.max_probes_per_s * self._period_s
+        self._allowance = self._allowance % 1 + self._settings.watch_probes_per_s * self._period_s
         # Ticks are not punctual: without the half period, a link would miss every other turn.
         stale_s = now_s - self._settings.watch_interval_s + self._period_s / 2
         paths = []
@@ -70,7 +70,10 @@ class Watch:
             suspicion.answers += 1
         else:
             suspicion.timeouts, suspicion.answers = suspicion.timeouts + 1, 0
-        if suspicion.timeouts < self._settings.timeouts and suspicion.answers < _ANSWERS_TO_CLEAR:
+        if (
+            suspicion.timeouts < self._settings.watch_timeouts
+            and suspicion.answers < _ANSWERS_TO_CLEAR
+        ):
             return Probe(path, timeout_s=self._timeouts.of(path), tag=suspicion)
         del self._suspects[path]
         return None if answered else path
