@@ -1,0 +1,29 @@
+"""What the channels that speak in signalling frames have in common."""
+
+from typing import ClassVar
+
+from tpm.edge.channel import Channel, Services
+from tpm.wire.format import Locator, SignalKind
+from tpm.wire.signalling import Reply, read_probe
+
+
+class SignalChannel(Channel):
+    kind: ClassVar[SignalKind]
+
+    def __init__(self, services: Services) -> None:
+        super().__init__(services)
+        self._topology = services.config.topology
+        self._mac = Locator.of(self._topology, services.config.file.host).mac
+
+    def receive(self, frame: bytes) -> bool:
+        try:
+            reply = read_probe(frame)
+        except ValueError:
+            return False
+        if reply.kind == self.kind:
+            self._read(reply)
+        return reply.kind == self.kind
+
+    def _read(self, reply: Reply) -> None:
+        """Take in a well-formed frame of this channel's kind."""
+        raise NotImplementedError
