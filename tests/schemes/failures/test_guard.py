@@ -95,6 +95,19 @@ def test_news_gets_round_an_agent_that_is_down(silent):
     assert [host for host in fabric.schemes if not failed(fabric, host)] == [silent]
 
 
+def test_an_agent_that_starts_later_is_reminded_of_a_dead_link():
+    fabric = guarded(patrol_interval_s=1000)
+    fabric.mute = {"h9"}
+    fabric.start_flow("h0", "h15", via="c0")
+    fabric.drop("a0", "c0")
+    fabric.run(5)
+    fabric.mute = set()
+    fabric.sent.clear()
+    assert fabric.run_until(lambda: failed(fabric, "h9"), 30)
+    fabric.run(100)
+    assert 10 <= len(fabric.decisions(Tell)) / 16 <= 40
+
+
 def test_two_dead_links_on_one_path_are_both_located():
     fabric = guarded()
     flow = fabric.start_flow("h0", "h15", via="c0")

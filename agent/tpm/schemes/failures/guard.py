@@ -12,6 +12,7 @@ import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence, Set
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 from tpm.schemes.base import Scheme
@@ -20,11 +21,12 @@ from tpm.schemes.failures.locating import Finding, Search
 from tpm.schemes.failures.news import EDITIONS, FanOut, News, Scope, Tell
 from tpm.schemes.failures.probing import Outcome, Timeouts, Volley
 from tpm.schemes.failures.settings import GuardedSettings
-from tpm.schemes.failures.table import FailureTable, unavailable_prefixes
+from tpm.schemes.failures.table import Failure, FailureTable, unavailable_prefixes
 from tpm.schemes.failures.watch import Watch
 from tpm.topology import Path, Port
 
 _MAX_SEARCHES = 4
+_FLOWS_REVIEWED_PER_S = 10_000  # so that a host with very many spends no more than one with few
 _PREFIXES_SHOWN = 16
 
 
@@ -48,7 +50,7 @@ class Guard(Scheme[GuardedSettings]):
         self._displaced: dict[int, tuple[Path, Path]] = {}  # from where, and to where
         self._failed: Set[Port] = frozenset()
         self._barred: Set[Port] = frozenset()
-        self._scheme_at_s = self._patrol_at_s = -math.inf
+        self._scheme_at_s = self._patrol_at_s = self._review_at_s = -math.inf
 
     def destinations(self) -> Iterable[str]:
         return self.scheme.destinations()
@@ -98,13 +100,11 @@ class Guard(Scheme[GuardedSettings]):
 
     def tick(self, now_s: float, flows: Collection[Flow]) -> Sequence[Decision]:
         self._flows = flows
-        paths = self._watch.due(now_s, flows) + self._patrol(now_s)
-        decisions: list[Decision] = [*self._probe(paths)]
-        decisions += [probe for check in self._table.tick(now_s) for probe in check.probes]
+        decisions: list[Decision] = [p for check in self._table.tick(now_s) for p in check.probes]
         while self._editions and self._editions[0][0] <= now_s:
             decisions += self._tell(now_s, self._editions.pop(0)[1])
-        # A flow can be pinned to a dead path just before the offers change, so look every time.
-        moves = self._follow_table() or (self._evacuate() if self.avoided else [])
+        moves = self._follow_table() or self._review_flows(now_s)
+        decisions += self._probe(self._watch.due(now_s) + self._patrol(now_s))
         # The scheme would not see these moves yet, so it waits for the next tick.
         if not moves and now_s >= self._scheme_at_s - self.settings.period_s / 2:
             period_s = self.scheme.settings.period_s
@@ -130,6 +130,14 @@ class Guard(Scheme[GuardedSettings]):
         elif step is not None:
             decisions += self._search(step)
         return decisions
+
+    def _review_flows(self, now_s: float) -> list[Move]:
+        if now_s < self._review_at_s:
+            return []
+        self._review_at_s = now_s + len(self._flows) / _FLOWS_REVIEWED_PER_S
+        self._watch.follow(now_s, self._flows)
+        # A flow can be pinned to a dead path just before the offers change, so look every time.
+        return self._evacuate() if self.avoided else []
 
     def _patrol(self, now_s: float) -> list[Path]:
         if now_s < self._patrol_at_s:
@@ -157,8 +165,8 @@ class Guard(Scheme[GuardedSettings]):
     def _conclude(self, now_s: float, volley: Volley) -> Sequence[Decision]:
         search = self._searches.pop(volley, None)
         if search is None:
-            self._table.judge(now_s, volley)
-            return self._follow_table()
+            failure = self._table.judge(now_s, volley)
+            return self._remind(now_s, failure) if failure else self._follow_table()
         if self._table.blocks(search.path):
             return ()
         if finding := search.tally(volley):
@@ -180,6 +188,14 @@ class Guard(Scheme[GuardedSettings]):
             if not self.topology.is_host(far.node)
         )
         return [*decisions, *self._probe(way for way in ways if way)]
+
+    def _remind(self, now_s: float, failure: Failure) -> list[Tell]:
+        """Agents that start later must hear too. Every host rechecks, so they draw who tells."""
+        rechecks = len(self.topology.hosts) * self.settings.reminder_interval_s / self._table.pace_s
+        if self.rng.random() * rechecks >= 1:
+            return []
+        port, edition = failure.link.ends[0], self.rng.randrange(EDITIONS)
+        return self._tell(now_s, News(port, failure.loss, failure.finder, Scope.FABRIC, edition))
 
     def _learn(self, now_s: float, news: News) -> list[Decision]:
         link = self.topology.link_at(news.port)
@@ -215,10 +231,11 @@ class Guard(Scheme[GuardedSettings]):
     def _evacuate(self) -> list[Move]:
         moves = []
         displaced = {}
+        usable = cache(self._usable)
         for flow in self._flows:
             if flow.id in self._displaced:
                 displaced[flow.id] = self._displaced[flow.id]
-            if not self._usable(flow.path) and (paths := self.offer(flow.destination)):
+            if not usable(flow.path) and (paths := self.offer(flow.destination)):
                 home = displaced.get(flow.id, (flow.path,))[0]
                 displaced[flow.id] = home, self.rng.choice(paths)
                 moves.append(Move(flow.id, displaced[flow.id][1], "failed link"))

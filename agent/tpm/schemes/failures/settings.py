@@ -29,6 +29,8 @@ class GuardedSettings(Settings):
     """How long a failed link must lose nothing to be used again. Each relapse doubles it."""
     max_link_hold_s: float = Field(default=120.0, gt=0)
     """The limit on that, and how long a link must then last for its relapses to be forgotten."""
+    reminder_interval_s: float = Field(default=5.0, gt=0)
+    """How often, on average, some host tells of a link again that is still failed."""
     hearsay_s: float = Field(default=5.0, gt=0)
     """How long news is believed if our own probes do not bear it out."""
 

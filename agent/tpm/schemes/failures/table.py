@@ -54,6 +54,8 @@ class FailureTable:
         self._timeouts = timeouts
         self._rng = rng
         self._slowdown = max(1.0, len(topology.hosts) / _HOSTS_AT_FULL_PACE)
+        self.pace_s = settings.recheck_interval_s * self._slowdown
+        """The time between two checks of a link that stays failed."""
         self._failures: dict[Link, Failure] = {}
         self._repairs: dict[Link, tuple[float, float]] = {}  # when, and after what hold
         self.ports: frozenset[Port] = frozenset()
@@ -86,23 +88,23 @@ class FailureTable:
             if not failure.confirmed and now_s - failure.since_s >= self._settings.hearsay_s:
                 self._remove(now_s, failure)
             elif failure.check is None and now_s >= failure.check_at_s:
-                failure.check_at_s = now_s + self._settings.recheck_interval_s * self._slowdown
+                failure.check_at_s = now_s + self.pace_s
                 if path := self.way_across(failure.link):
                     failure.check = self._check(failure, path)
                     checks.append(failure.check)
         return checks
 
-    def judge(self, now_s: float, check: Volley) -> None:
-        """Take in a finished check."""
+    def judge(self, now_s: float, check: Volley) -> Failure | None:
+        """Take in a finished check, and return the failure if the check bears it out."""
         failure = self._failures.get(self._topology.link_at(check.path.exits[-1]))
         if failure is None or failure.check is not check:
-            return
+            return None
         failure.check = None
         if check.lost[len(check.path.ports) - 1]:
-            return
+            return None
         if check.lost:
             failure.confirmed, failure.passes = True, 0
-            return
+            return failure
         failure.passes += 1
         # A relapse lengthens the hold only once we have seen it ourselves.
         hold_s = (
@@ -111,6 +113,7 @@ class FailureTable:
         failure.check_at_s = now_s + hold_s / _CHECKS_TO_PASS
         if failure.passes > _CHECKS_TO_PASS:
             self._remove(now_s, failure)
+        return None
 
     def way_across(self, link: Link, into: str | None = None) -> Path | None:
         """A path that ends by crossing a link, from its nearer end or `into` one of its switches.

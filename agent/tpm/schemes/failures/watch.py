@@ -1,6 +1,7 @@
 """Noticing that a path loses probes."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -29,22 +30,27 @@ class Watch:
         self._period_s = period_s
         self._timeouts = timeouts
         self._used_s: dict[Path, float] = {}
-        self._probed_s: dict[Port, float] = {}
+        self._exits: dict[Path, tuple[Port, ...]] = {}
+        self._probed_s: dict[Port, float] = defaultdict(lambda: -math.inf)
         self._suspects: dict[Path, _Suspicion] = {}
         self._allowance = 0.0
 
-    def due(self, now_s: float, flows: Iterable[Flow]) -> list[Path]:
-        """Enough of the paths in use to cover the links whose turn it is."""
+    def follow(self, now_s: float, flows: Iterable[Flow]) -> None:
+        """Note which paths are in use."""
         self._used_s = {p: at_s for p, at_s in self._used_s.items() if now_s - at_s < _LINGER_S}
         for flow in flows:
             if len(flow.path.ports) > 1 and (flow.rate_bps or now_s - flow.started_s < _LINGER_S):
                 self._used_s[flow.path] = now_s
+        self._exits = {path: self._exits.get(path) or path.exits for path in self._used_s}
+
+    def due(self, now_s: float) -> list[Path]:
+        """Enough of the paths in use to cover the links whose turn it is."""
         self._allowance = self._allowance % 1 + self._settings.watch_probes_per_s * self._period_s
         # Ticks are not punctual: without the half period, a link would miss every other turn.
         stale_s = now_s - self._settings.watch_interval_s + self._period_s / 2
         paths = []
-        for path in sorted(self._used_s, key=self._last_covered_s):
-            if self._allowance >= 1 and self._last_covered_s(path) <= stale_s:
+        for path, exits in sorted(self._exits.items(), key=lambda item: self._oldest_s(item[1])):
+            if self._allowance >= 1 and self._oldest_s(exits) <= stale_s:
                 self._allowance -= 1
                 self._cover(now_s, path)
                 paths.append(path)
@@ -81,5 +87,5 @@ class Watch:
     def _cover(self, now_s: float, path: Path) -> None:
         self._probed_s.update(dict.fromkeys(path.exits, now_s))
 
-    def _last_covered_s(self, path: Path) -> float:
-        return min(self._probed_s.get(port, -math.inf) for port in path.exits)
+    def _oldest_s(self, exits: Iterable[Port]) -> float:
+        return min(map(self._probed_s.__getitem__, exits))
