@@ -28,6 +28,9 @@ def program(
         float, typer.Option(help="Seconds until a silent elephant is no longer counted.")
     ] = _DEFAULT.elephant_timeout_s,
     once: Annotated[bool, typer.Option("--once", help="Program the switches and exit.")] = False,
+    wait: Annotated[
+        float, typer.Option(min=0, help="With --once: seconds to wait for a switch to come up.")
+    ] = 0,
     as_json: JsonOption = False,
 ) -> None:
     """Load the P4 pipeline and its entries into BMv2 switches, and keep them so.
@@ -46,7 +49,7 @@ def program(
     if not once:
         asyncio.run(p4_switches.serve(read_targets))
         return
-    done, failed = asyncio.run(p4_switches.program_all(read_targets()))
+    done, failed = asyncio.run(p4_switches.program_all(read_targets(), wait))
     if as_json:
         _print_json([{"name": name, **each._asdict()} for name, each in done.items()], failed)
     else:

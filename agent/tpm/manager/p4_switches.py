@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import signal
+import time
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
@@ -61,9 +62,14 @@ def describe(changes: Changes) -> str:
     return f"changed {changes.updates} entries" if changes.updates else "already programmed"
 
 
-async def program_all(targets: Sequence[Target]) -> tuple[dict[str, Changes], dict[str, str]]:
-    """Reconcile each switch once. Returns what changed, and what went wrong, by switch."""
-    return await _visit_all(targets, _program)
+async def program_all(
+    targets: Sequence[Target], wait_s: float = 0
+) -> tuple[dict[str, Changes], dict[str, str]]:
+    """Reconcile each switch once. Returns what changed, and what went wrong, by switch.
+
+    A switch that fails is tried again until `wait_s` have passed.
+    """
+    return await _visit_all(targets, _program, wait_s)
 
 
 async def count_all(targets: Sequence[Target]) -> tuple[dict[str, Counters], dict[str, str]]:
@@ -76,14 +82,19 @@ async def _program(session: Session, target: Target) -> Changes:
 
 
 async def _visit_all(
-    targets: Sequence[Target], job: Callable[[Session, Target], Awaitable[T]]
+    targets: Sequence[Target], job: Callable[[Session, Target], Awaitable[T]], wait_s: float = 0
 ) -> tuple[dict[str, T], dict[str, str]]:
+    deadline = time.monotonic() + wait_s
+
     async def visit(target: Target) -> T | SwitchError:
-        try:
-            async with connect(target.address, target.device_id) as session:
-                return await job(session, target)
-        except SwitchError as error:
-            return error
+        while True:
+            try:
+                async with connect(target.address, target.device_id) as session:
+                    return await job(session, target)
+            except SwitchError as error:
+                if not time.monotonic() < deadline:
+                    return error
+            await asyncio.sleep(_RETRY_S)
 
     done, failed = {}, {}
     for target, result in zip(targets, await asyncio.gather(*map(visit, targets)), strict=True):
