@@ -167,7 +167,7 @@ class Agent:
             await asyncio.sleep(max(BUSY_POLL_S if dump else IDLE_POLL_S, cost_s / POLL_SHARE))
 
     async def _tick(self) -> NoReturn:
-        period_s = self.config.settings.period_s
+        period_s = self.scheme.settings.period_s
         while True:
             self._carry_out(self.scheme.tick(time.monotonic(), self.flows.flows))
             await asyncio.sleep(period_s)

@@ -10,10 +10,12 @@ from tpm.edge.config import Config
 from tpm.edge.pins import set_label
 from tpm.ovs.rules import Group, Rule
 from tpm.schemes.base import Scheme
+from tpm.schemes.registry import scheme_type
 from tpm.topology import Path
 from tpm.wire.format import Locator
 
 CARRIERS = {
+    "address-pair": "tpm.edge.address_pair:AddressPairs",
     "port-address": "tpm.edge.port_address:PortAddress",
 }
 
@@ -55,5 +57,6 @@ class Carrier(ABC):
 
 
 def create_carrier(config: Config, scheme: Scheme[Any]) -> Carrier:
-    carrier: Carrier = pkgutil.resolve_name(CARRIERS[scheme.carrier])(config, scheme)
+    name = scheme_type(config.file.scheme).carrier
+    carrier: Carrier = pkgutil.resolve_name(CARRIERS[name])(config, scheme)
     return carrier

@@ -47,8 +47,8 @@ _NSH_OF_ETHERNET = {"eth_type": wire.DATA_ETHERTYPE, "vlan_vid": 0, "nsh_mdtype"
 
 class PortAddress(Carrier):
     overhead_bytes = wire.OVERHEAD_BYTES
-    channels: ClassVar[tuple[str, ...]] = ("tpm.edge.probes:Probes",)
-    unicast_kind: ClassVar[Kind] = Kind.UNICAST
+    channels: ClassVar[tuple[str, ...]] = ("tpm.edge.probes:Probes", "tpm.edge.news:Messenger")
+    unicast_kinds: ClassVar[tuple[Kind, ...]] = (Kind.UNICAST,)
 
     def label(self, path: Path, host_port: int) -> int:
         return _route_label([*path.ports[1:], host_port])
@@ -82,7 +82,8 @@ class PortAddress(Carrier):
         own = {"in_port": uplink, "eth_type": wire.DATA_ETHERTYPE, "eth_src": self.locator.mac}
         yield rule(Table.CLASSIFY, UPLINK_PRIORITY + 2, **own)
         arrive = unwrap + resubmit(Table.ARRIVE)
-        yield accept(self.unicast_kind, self.locator.mac, load(ADDRESSED, 1) + arrive)
+        for kind in self.unicast_kinds:
+            yield accept(kind, self.locator.mac, load(ADDRESSED, 1) + arrive)
         yield accept(Kind.BROADCAST, wire.BROADCAST_MAC, arrive)
         yield accept(Kind.BOUNCE, self.locator.mac, unwrap + resubmit(Table.FORGET))
         yield rule(
@@ -106,7 +107,7 @@ class PortAddress(Carrier):
         def send(kind: Kind, destination: Bits | None) -> bytes:
             return self._wrap(kind, destination) + output(uplink)
 
-        yield rule(Table.SEND, 0, send(self.unicast_kind, LOCATOR))
+        yield rule(Table.SEND, 0, send(Kind.UNICAST, LOCATOR))
         yield rule(Table.COPY, 1, clone(send(Kind.BOUNCE, SENDER)), **ADDRESSED.holding(1))
         yield rule(Table.COPY, 0, clone(send(Kind.BROADCAST, None)))
 

@@ -3,11 +3,12 @@
 from functools import lru_cache
 from typing import NamedTuple
 
-from tpm.edge.channel import Channel, Outstanding, Services
+from tpm.edge.channel import Outstanding, Services
+from tpm.edge.signalling import SignalChannel
 from tpm.schemes.events import LinkState, Probe, ProbeLost, ProbeReply
 from tpm.topology import Path, Port
-from tpm.wire.format import Locator, SignalKind
-from tpm.wire.signalling import Template, read_probe
+from tpm.wire.format import SignalKind
+from tpm.wire.signalling import Reply, Template
 
 _LOOPS_KEPT = 4096
 
@@ -21,13 +22,12 @@ class _Loop(NamedTuple):
     template: Template
 
 
-class Probes(Channel):
+class Probes(SignalChannel):
+    kind = SignalKind.PROBE
     decisions = (Probe,)
 
     def __init__(self, services: Services) -> None:
         super().__init__(services)
-        self._topology = services.config.topology
-        self._mac = Locator.of(self._topology, services.config.file.host).mac
         self._outstanding = Outstanding[Probe](self._lose)
         self._loop = lru_cache(_LOOPS_KEPT)(self._build_loop)
 
@@ -37,21 +37,15 @@ class Probes(Channel):
         if self.services.send_frame(frame):
             self.services.counters["probes_sent"] += 1
 
-    def receive(self, frame: bytes) -> bool:
-        try:
-            reply = read_probe(frame)
-        except ValueError:
-            return False
-        if reply.kind != SignalKind.PROBE:
-            return False
+    def _read(self, reply: Reply) -> None:
         probe = self._outstanding.get(reply.nonce)
         if probe is None:
             self.services.counters["probes_late_or_unasked"] += 1
-            return True
+            return
         loop = self._loop(probe.path, probe.back)
         if [stamp[:2] for stamp in reply.stamps] != loop.on_the_wire:
             self.services.counters["probes_astray"] += 1  # the cabling is not the topology's
-            return True
+            return
         round_trip_s = self._outstanding.close(reply.nonce)
         links = tuple(
             LinkState(port, stamp.rate_bps, stamp.utilisation, stamp.queue_bytes, stamp.elephants)
@@ -59,7 +53,6 @@ class Probes(Channel):
         )
         turn = len(probe.path.ports) - 1
         self.services.tell_scheme(ProbeReply(probe, links[:turn], links[turn:], round_trip_s))
-        return True
 
     def _build_loop(self, path: Path, back: Path | None) -> _Loop:
         exits = path.exits[1:] + (back or path.reversed(self._topology)).exits

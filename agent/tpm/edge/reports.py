@@ -1,6 +1,7 @@
 """What the agent answers to `tpmctl status`, `flows` and `paths`."""
 
 import os
+import time
 from collections import Counter
 from dataclasses import asdict
 from functools import partial
@@ -41,7 +42,7 @@ def status(agent: Agent) -> dict[str, Any]:
     }
     for channel in agent.channels:
         report |= channel.status()
-    return report
+    return report | agent.scheme.status(time.monotonic())
 
 
 def flows(agent: Agent, elephants_only: bool = False) -> dict[str, Any]:

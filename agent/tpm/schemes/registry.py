@@ -10,6 +10,8 @@ from pydantic import ValidationError
 
 from tpm.errors import InputError, unknown
 from tpm.schemes.base import Scheme, Settings
+from tpm.schemes.failures.guard import Guard
+from tpm.schemes.failures.settings import GuardedSettings
 from tpm.topology import Topology
 
 SCHEMES = {
@@ -38,7 +40,9 @@ def create_scheme(
 ) -> Scheme[Any]:
     """One host's scheme. Hosts that share a seed still draw different lots."""
     rng = random.Random(None if seed is None else f"{seed}/{host}")
-    return scheme_type(name)(topology, host, settings, rng)
+    scheme = scheme_type(name)(topology, host, settings, rng)
+    guarded = isinstance(settings, GuardedSettings) and settings.find_failures
+    return Guard(scheme) if guarded else scheme
 
 
 @dataclass(frozen=True)
@@ -66,6 +70,8 @@ class SchemeChoice:
                 known = scheme.settings_type.model_fields
                 raise InputError(unknown(f"{self.name} setting", key, known))
         scaled = scheme.lab_settings(lab_rate_bps) if lab_rate_bps else {}
+        if lab_rate_bps and issubclass(scheme.settings_type, GuardedSettings):
+            scaled = GuardedSettings.for_lab(lab_rate_bps) | scaled
         try:
             return scheme.settings_type.model_validate({**scaled, **self.overrides})
         except ValidationError as error:

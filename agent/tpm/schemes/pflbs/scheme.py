@@ -11,8 +11,9 @@ from typing import Any
 
 from pydantic import Field
 
-from tpm.schemes.base import Scheme, Settings
+from tpm.schemes.base import Scheme
 from tpm.schemes.events import Decision, Flow, Move, Observation, Probe, ProbeLost, ProbeReply
+from tpm.schemes.failures.settings import GuardedSettings
 from tpm.schemes.pflbs.metrics import Metrics
 from tpm.schemes.pflbs.table import Round, Row
 from tpm.topology import Path, Port, Topology
@@ -20,7 +21,7 @@ from tpm.topology import Path, Port, Topology
 _SLOW_LINK_BPS = 100_000_000
 
 
-class PflbsSettings(Settings):
+class PflbsSettings(GuardedSettings):
     """`elephant_bytes` is the paper's L*."""
 
     period_s: float = Field(default=0.05, ge=0.001)
