@@ -6,7 +6,7 @@ import sys
 
 import typer
 
-from tpm.cli import decode, topo, trees
+from tpm.cli import decode, probe, topo, trees
 from tpm.errors import TpmError
 
 app = typer.Typer(
@@ -17,6 +17,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.add_typer(topo.app, name="topo")
+app.command()(probe.probe)
 app.command()(decode.decode)
 app.command()(trees.trees)
 
