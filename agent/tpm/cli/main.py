@@ -6,7 +6,7 @@ import sys
 
 import typer
 
-from tpm.cli import decode, probe, topo, trees
+from tpm.cli import agent, bench, decode, lab, probe, topo, trees
 from tpm.errors import TpmError
 
 app = typer.Typer(
@@ -17,6 +17,11 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.add_typer(topo.app, name="topo")
+app.add_typer(lab.app, name="lab")
+app.command()(bench.bench)
+app.command()(agent.status)
+app.command()(agent.flows)
+app.command()(agent.paths)
 app.command()(probe.probe)
 app.command()(decode.decode)
 app.command()(trees.trees)

@@ -189,6 +189,7 @@ class Agent:
     def _send_frame(self, frame: bytes) -> bool:
         if self._connection is None or not self._to_uplink:
             return False
+        self.counters["signalling_bytes"] += len(frame)
         return self._connection.send_frame(frame, self._to_uplink)
 
     def _receive(self, kind: int, message: bytes) -> None:

@@ -20,6 +20,7 @@ from tpm.units import parse_rate
 from tpm.wire.format import require_addressable
 
 DEFAULT_FILE = Path("/etc/tpm-agent/agent.toml")
+FILE_VARIABLE = "TPM_AGENT_CONFIG"
 
 Rate = Annotated[int, BeforeValidator(lambda value: parse_rate(str(value)))]
 InterfaceName = Annotated[str, Field(pattern=r"^[^\s/:]{1,15}$")]

@@ -54,13 +54,18 @@ class SchemeChoice:
 
     @classmethod
     def parse(cls, text: str) -> Self:
+        choice = cls.split(text)
+        choice.settings()
+        return choice
+
+    @classmethod
+    def split(cls, text: str) -> Self:
+        """Parse without checking the name or the settings, which may be a controller's."""
         name, *items = (part.strip() for part in text.split(":"))
         for item in items:
             if "=" not in item:
                 raise InputError(f"write a setting as {name}:KEY=VALUE, not {item!r}")
-        choice = cls(name, dict(item.split("=", 1) for item in items))
-        choice.settings()
-        return choice
+        return cls(name, dict(item.split("=", 1) for item in items))
 
     def settings(self, lab_rate_bps: int | None = None) -> Settings:
         """The defaults, scaled to a lab's links if their rate is given, then the overrides."""

@@ -1,0 +1,111 @@
+"""`tpmctl status`, `flows` and `paths`: questions to the agent of this host."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from tpm.cli.options import JsonOption
+from tpm.cli.output import print_json, print_table, stdout
+from tpm.edge.control import DEFAULT_SOCKET, SOCKET_VARIABLE, ask
+from tpm.units import format_rate
+
+SocketOption = Annotated[
+    Path, typer.Option("--socket", envvar=SOCKET_VARIABLE, help="The agent's control socket.")
+]
+
+
+def status(socket: SocketOption = DEFAULT_SOCKET, as_json: JsonOption = False) -> None:
+    """Show how this host's agent stands."""
+    report = ask(socket, "status")
+    if as_json:
+        print_json(report)
+        return
+    report["tenants"] = [
+        tenant["name"] + (f" (VLAN {tenant['vlan']})" if tenant["vlan"] else "")
+        for tenant in report["tenants"]
+    ]
+    failed = report.pop("failed_links", [])
+    width = max(map(len, report))
+    for key, value in report.items():
+        if value not in (None, [], {}):
+            stdout.print(f"{key.replace('_', ' '):{width}}  {_text(value)}", soft_wrap=True)
+    if failed:
+        stdout.print()
+        keys = ["state", "loss", "finder", "age_s"]
+        print_table(
+            ["failed link", "state", "loss", "found by", "for seconds"],
+            (
+                [f"{link['a']} - {link['b']}", *(_text(link[key]) for key in keys)]
+                for link in failed
+            ),
+        )
+
+
+def flows(
+    elephants: Annotated[bool, typer.Option("--elephants", help="Only those.")] = False,
+    socket: SocketOption = DEFAULT_SOCKET,
+    as_json: JsonOption = False,
+) -> None:
+    """List the flows that leave this host, and their paths."""
+    report = ask(socket, "flows", elephants_only=elephants)
+    if as_json:
+        print_json(report)
+        return
+    print_table(
+        ["flow", "VLAN", "bytes", "rate", "elephant", "moves", "path"],
+        (
+            [
+                f"{flow['protocol']} {_endpoint(flow, 'src')} > {_endpoint(flow, 'dst')}",
+                flow["vlan"] or None,
+                f"{flow['bytes']:,}",
+                format_rate(flow["rate_bps"]),
+                _text(flow["elephant"]),
+                flow["moves"],
+                " > ".join(flow["path"]),
+            ]
+            for flow in report["flows"]
+        ),
+    )
+
+
+def paths(
+    destination: Annotated[
+        str | None, typer.Argument(metavar="[HOST]", help="Or a ToR. Default: those in use.")
+    ] = None,
+    socket: SocketOption = DEFAULT_SOCKET,
+    as_json: JsonOption = False,
+) -> None:
+    """List this host's paths, and what its scheme knows of them."""
+    report = ask(socket, "paths", destination=destination)
+    if as_json:
+        print_json(report)
+        return
+    rows = [row | {"path": " > ".join(row["path"])} for row in report["paths"]]
+    keys = list(dict.fromkeys(key for row in rows for key in row if key != "tor"))
+    print_table(
+        [key.replace("_", " ") for key in keys],
+        ([_text(row.get(key)) for key in keys] for row in rows),
+    )
+
+
+def _endpoint(flow: dict[str, Any], end: str) -> str:
+    address, port = str(flow[end]), flow[f"{end}_port"]
+    if port is None:
+        return address
+    return f"[{address}]:{port}" if ":" in address else f"{address}:{port}"
+
+
+def _text(value: Any) -> str:
+    match value:
+        case None:
+            return "-"
+        case bool():
+            return "yes" if value else "no"
+        case float():
+            return f"{value:.0f}" if value >= 1000 else f"{value:.3g}"
+        case dict():
+            return " ".join(f"{key}={_text(item)}" for key, item in value.items())
+        case list():
+            return ", ".join(map(_text, value))
+    return str(value)

@@ -1,0 +1,74 @@
+"""`tpmctl bench`: schemes compared under real TCP."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+from typing import Annotated
+
+import typer
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+from tpm.cli import results
+from tpm.cli.lab import DemandsOption, FabricOption, MtuOption, print_scaled
+from tpm.cli.options import JsonOption, RateOption, SeedOption, TopologyArgument, optional_rate
+from tpm.cli.output import stderr
+from tpm.schemes.registry import DEFAULT_SCHEME
+from tpm.topology import load_topology
+from tpm.workload import load_workload
+
+
+def bench(
+    topology: TopologyArgument,
+    schemes: results.SchemesOption = f"ecmp,{DEFAULT_SCHEME}",
+    traffic: results.TrafficOption = "bijection",
+    sizes: results.SizesOption = None,
+    load: results.LoadOption = None,
+    arrivals: results.ArrivalsOption = "poisson",
+    duration: results.DurationOption = 10.0,
+    fabric: FabricOption = "kernel",
+    rate: RateOption = None,
+    mtu: MtuOption = None,
+    demands: DemandsOption = None,
+    seed: SeedOption = 0,
+    seeds: results.SeedsOption = 1,
+    name: Annotated[str | None, typer.Option("--name", help="Of the lab that it builds.")] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Send real TCP through a lab under each scheme, and through one non-blocking switch.
+
+    Besides our own schemes there are linux-ecmp and mptcp, on Linux routers. Needs root.
+    """
+    from tpm.lab.bench import bench
+    from tpm.lab.fabric import make_plan
+    from tpm.lab.status import scaled_settings
+
+    graph, rate_bps = load_topology(topology), optional_rate(rate)
+    plans = [
+        make_plan(graph, scheme, fabric, rate_bps, mtu, seed, demands)
+        for scheme in results.split_schemes(schemes)
+    ]
+    workload = load_workload(plans[0].topology, traffic, duration, sizes, load, arrivals)
+    with _progress() as progress:
+        name = name or f"bench{os.getpid()}"
+        runs = bench(name, plans, workload, range(seed, seed + seeds), progress)
+    scaled = {str(plan.scheme): scaled_settings(plan) for plan in plans}
+    about = {"topology": topology, "fabric": fabric, "traffic": traffic, "duration_s": duration}
+    results.print_results(runs, as_json, **about, scaled_settings=scaled)
+    for scheme, settings in scaled.items() if not as_json else ():
+        print_scaled(scheme, settings)
+
+
+@contextlib.contextmanager
+def _progress() -> Iterator[Callable[[str, float], None]]:
+    """A bar on a terminal, and elsewhere a line for each step."""
+    columns = BarColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    off = not stderr.is_terminal
+    with Progress(*columns, console=stderr, transient=True, auto_refresh=False, disable=off) as bar:
+        task = bar.add_task("", total=1)
+
+        def show(step: str, share: float) -> None:
+            if off and step != bar.tasks[0].description:
+                stderr.print(f"[{share:4.0%}] {step}")
+            bar.update(task, description=step, completed=share, refresh=True)
+
+        yield show

@@ -1,0 +1,79 @@
+"""A benchmark: each scheme in its own lab under the same transfers, beside one large switch."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from statistics import fmean
+
+from tpm.lab import building
+from tpm.lab.fabric import fabric_type, make_plan
+from tpm.lab.measuring import measure
+from tpm.lab.plan import Plan
+from tpm.topology import Link, Port, Topology
+from tpm.workload import Run, Transfer, Workload
+
+Progress = Callable[[str, float], None]
+"""Takes what is being done, and the share of the whole that is done."""
+
+# Flows that share no link must fill their hosts' links this far, or the machine is the limit.
+_SOUND_LOAD = 0.85
+
+
+def bench(
+    name: str,
+    plans: Sequence[Plan],
+    workload: Workload,
+    seeds: Sequence[int],
+    progress: Progress = lambda step, share: None,
+) -> list[Run]:
+    """The baselines run first, as they show whether the machine can fill the links at all."""
+    stars: dict[str, Plan] = {}
+    baselines: dict[str, str] = {}
+    for plan in plans:
+        label, fabric, scheme = fabric_type(plan.fabric, plan.scheme.name).baseline(plan)
+        stars[label] = make_plan(_star(plan.topology), scheme, fabric, None, plan.mtu, plan.seed)
+        baselines |= {label: label, str(plan.scheme): label}
+    labs = stars | {str(plan.scheme): plan for plan in plans}
+
+    runs: list[Run] = []
+    for label, plan in labs.items():
+
+        def report(step: str, part: float = 0.0, label: str = label) -> None:
+            progress(f"{label}: {step}", (len(runs) + min(part, 1)) / len(labs) / len(seeds))
+
+        with building.temporary(name, plan, report) as lab:
+            for seed in seeds:
+
+                def tick(now_s: float, seed: int = seed) -> None:
+                    report(f"sending, seed {seed}", now_s / workload.duration_s)
+
+                transfers = workload.transfers(seed)
+                run = measure(lab, transfers, workload.duration_s, seed, tick)
+                notes = [*run.notes, *(_shortfall(run, plan, transfers) if label in stars else ())]
+                runs.append(replace(run, scheme=label, baseline=baselines[label], notes=notes))
+    return sorted(runs, key=lambda run: run.scheme in stars)
+
+
+def _star(topology: Topology) -> Topology:
+    """The same hosts, with the same links, on one switch."""
+    switch = "-".join(["switch", max(topology.hosts, key=len)])  # the name of no host
+    links = tuple(
+        Link(host, 0, switch, port, topology.link_at(topology.attachment(host)).rate_bps)
+        for port, host in enumerate(topology.hosts)
+    )
+    return Topology(f"star:{len(links)}", topology.hosts, (switch,), links)
+
+
+def _shortfall(run: Run, star: Plan, transfers: Sequence[Transfer]) -> list[str]:
+    """On one switch, an endless flow fills the link of its sender or that of its receiver."""
+    topology = star.topology
+
+    def fuller_link(transfer: Transfer) -> float:
+        links = Port(transfer.source, 0), topology.attachment(transfer.destination)
+        return max(run.link_loads[port] for port in links)
+
+    loads = [
+        fuller_link(each) for each in transfers if each.size_bytes is None and not each.start_s
+    ]
+    if not loads or fmean(loads) >= _SOUND_LOAD:
+        return []
+    return ["the CPU was the limit, as flows did not fill their links even here; lower --rate"]

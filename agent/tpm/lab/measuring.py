@@ -1,0 +1,143 @@
+"""One run of a benchmark: a seed's transfers through a lab that is up."""
+
+import os
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from tpm.lab.fabric import fabric_of
+from tpm.lab.hosts import hosts_of
+from tpm.lab.lab import Lab
+from tpm.lab.links import sent_bytes
+from tpm.lab.load import Connection, Load
+from tpm.topology import Port
+from tpm.workload import Outcome, Run, Transfer
+
+SETTLE_S = 5.0
+"""Endless flows are measured from this time on, or over the second half of a shorter run."""
+DRAIN_FACTOR = 3
+"""Finite transfers may go on for this many times the duration after it has ended."""
+CPU_LIMIT = 0.9
+
+_INTERVAL_S = 0.5
+_QUIET_TIMEOUT_S = 5.0
+
+
+@dataclass(frozen=True)
+class _Snapshot:
+    at_s: float
+    delivered_bytes: int
+    link_bytes: dict[Port, int]
+    cpu_ticks: tuple[int, int]
+    counters: Counter[str]
+
+    @classmethod
+    def take(cls, lab: Lab, load: Load) -> Self:
+        counts = load.now_s, load.delivered_bytes, sent_bytes(lab), _cpu_ticks()
+        return cls(*counts, _counters(lab))
+
+
+def measure(
+    lab: Lab,
+    transfers: Sequence[Transfer],
+    duration_s: float,
+    seed: int,
+    progress: Callable[[float], None] = lambda now_s: None,
+) -> Run:
+    fabric = fabric_of(lab)
+    endless = any(transfer.size_bytes is None for transfer in transfers)
+    timeline: list[tuple[float, float]] = []
+
+    def run_until(end_s: float) -> None:
+        while not load.done and load.now_s < end_s:
+            then_s, then_bytes = load.now_s, load.delivered_bytes
+            load.run_until(min(end_s, (then_s // _INTERVAL_S + 1) * _INTERVAL_S))
+            rate_bps = 8 * (load.delivered_bytes - then_bytes) / (load.now_s - then_s)
+            timeline.append((load.now_s, rate_bps))
+            progress(load.now_s)
+
+    _wait_for_quiet(lab)
+    before = _Snapshot(0.0, 0, sent_bytes(lab), _cpu_ticks(), _counters(lab))
+    with Load(lab, transfers, seed, fabric.socket_protocol) as load:
+        run_until(min(SETTLE_S, duration_s / 2) if endless else 0)
+        first = _Snapshot.take(lab, load) if endless else before
+        run_until(duration_s)
+        last = _Snapshot.take(lab, load)
+        moves = _moves_by_flow(lab) if endless else {}
+        deadline_s = duration_s * (1 + DRAIN_FACTOR)
+        while load.now_s < deadline_s and any(_is_under_way(each) for each in load.connections):
+            run_until(min(deadline_s, load.now_s + _INTERVAL_S))
+        during = _counters(lab) - before.counters
+
+    span_s, settled = last.at_s - first.at_s, last.counters - first.counters
+    broken = sum(connection.broken for connection in load.connections)
+    return Run(
+        scheme=str(lab.plan.scheme),
+        seed=seed,
+        throughput_bps=8 * (last.delivered_bytes - first.delivered_bytes) / span_s,
+        outcomes=[
+            Outcome(each.transfer, each.delivered_bytes, each.fct_s, moves.get(each.source_port, 0))
+            for each in load.connections
+        ],
+        timeline=timeline,
+        link_loads={
+            port: min(1.0, 8 * (count - first.link_bytes[port]) / span_s / rate_bps)
+            for port, count in last.link_bytes.items()
+            if (rate_bps := lab.rate_bps(lab.topology.link_at(port)))
+        },
+        moves=during["moves"],
+        settled_moves_per_s=settled["moves"] / span_s,
+        control_bps=8 * settled["signalling_bytes"] / span_s / len(lab.topology.hosts),
+        notes=[
+            *fabric.notes(),
+            *_cpu_notes(first, last),
+            *([f"{broken} connections broke"] if broken else []),
+        ],
+    )
+
+
+def _is_under_way(connection: Connection) -> bool:
+    return bool(connection.transfer.size_bytes) and not connection.broken and not connection.fct_s
+
+
+def _counters(lab: Lab) -> Counter[str]:
+    total = Counter(fabric_of(lab).counters())
+    for host in hosts_of(lab):
+        total.update(host.ask("status")["counters"])
+    return total
+
+
+def _moves_by_flow(lab: Lab) -> dict[int, int]:
+    """By source port, which no two of a run's connections share."""
+    flows = (
+        flow for host in hosts_of(lab) for flow in host.ask("flows", elephants_only=True)["flows"]
+    )
+    return {flow["src_port"]: flow["moves"] for flow in flows}
+
+
+def _wait_for_quiet(lab: Lab) -> None:
+    """Let the flows of the run before expire."""
+    deadline_s = time.monotonic() + _QUIET_TIMEOUT_S
+    for host in hosts_of(lab):
+        while host.ask("status")["elephants"] and time.monotonic() < deadline_s:
+            time.sleep(0.1)
+
+
+def _cpu_ticks() -> tuple[int, int]:
+    """Idle and in all, of the cores that this process may use."""
+    cores = {f"cpu{number}" for number in os.sched_getaffinity(0)}
+    rows = [line.split() for line in Path("/proc/stat").read_text().splitlines()]
+    ticks = [list(map(int, row[1:9])) for row in rows if row[0] in cores]
+    return sum(row[3] + row[4] for row in ticks), sum(map(sum, ticks))
+
+
+def _cpu_notes(first: _Snapshot, last: _Snapshot) -> list[str]:
+    idle, total = (
+        after - before for before, after in zip(first.cpu_ticks, last.cpu_ticks, strict=True)
+    )
+    if not total or 1 - idle / total < CPU_LIMIT:
+        return []
+    return [f"the CPU was over {CPU_LIMIT:.0%} busy, and may have been the limit; lower --rate"]

@@ -1,0 +1,52 @@
+"""What `tpmctl lab status` shows."""
+
+from typing import Any
+
+from tpm.lab.lab import Lab
+from tpm.lab.plan import Plan
+from tpm.schemes.registry import SCHEMES, scheme_type
+
+
+def status_of(lab: Lab) -> dict[str, Any]:
+    plan = lab.plan
+    return {
+        "name": lab.name,
+        "directory": str(lab.directory),
+        "topology": plan.topology.name,
+        "scheme": str(plan.scheme),
+        "scaled_settings": scaled_settings(plan),
+        "fabric": plan.fabric,
+        "mtu": plan.mtu,
+        "tenant_mtu": plan.tenant_mtu,
+        "hosts": [_host(lab, host) for host in plan.topology.hosts],
+        "links": [
+            {
+                "a": link.a,
+                "b": link.b,
+                "rate_bps": lab.rate_bps(link),
+                "a_interface": lab.interface(link.ends[0]).name,
+                "b_interface": lab.interface(link.ends[1]).name,
+            }
+            for link in plan.topology.links
+        ],
+    }
+
+
+def scaled_settings(plan: Plan) -> dict[str, Any]:
+    """The scheme's defaults that the lab has replaced, because its links are slow."""
+    if not (plan.agents and plan.host_rate_bps and plan.scheme.name in SCHEMES):
+        return {}
+    scaled = scheme_type(plan.scheme.name).lab_settings(plan.host_rate_bps)
+    return {key: value for key, value in scaled.items() if key not in plan.scheme.overrides}
+
+
+def _host(lab: Lab, host: str) -> dict[str, Any]:
+    agent = lab.daemon("tpm-agent", host).process
+    return {
+        "name": host,
+        "agent_pid": agent and agent.pid,
+        "namespace": lab.namespace_of(host),
+        "directory": str(lab.node_directory(host)),
+        "tenant_namespace": lab.tenant_namespace(host),
+        "tenant_address": lab.tenant_address(host),
+    }
