@@ -19,7 +19,7 @@ TIMEOUT_S = 10.0
 Commands = Mapping[str, Callable[..., Any]]
 
 
-def ask(path: Path, command: str, **arguments: Any) -> Any:
+def ask(path: Path, command: str, *, server: str = "agent", **arguments: Any) -> Any:
     """Put one question to the agent that listens at `path`."""
     request = json.dumps({"version": VERSION, "command": command, "arguments": arguments})
     try:
@@ -33,7 +33,7 @@ def ask(path: Path, command: str, **arguments: Any) -> Any:
         raise SetupError(f"{path} is closed to this user; run this as root") from None
     except (OSError, ValueError):
         raise SetupError(
-            f"no agent answers at {path}; start tpm-agent, or name its socket with --socket"
+            f"no {server} answers at {path}; start it, or name its socket with --socket"
         ) from None
     if "error" in reply:
         raise TpmError(reply["error"])
@@ -41,7 +41,7 @@ def ask(path: Path, command: str, **arguments: Any) -> Any:
 
 
 @contextlib.asynccontextmanager
-async def serve(path: Path, commands: Commands) -> AsyncIterator[None]:
+async def serve(path: Path, commands: Commands, server: str = "agent") -> AsyncIterator[None]:
     """Answer at `path`, to this user alone, until the block ends."""
 
     async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
@@ -51,18 +51,18 @@ async def serve(path: Path, commands: Commands) -> AsyncIterator[None]:
                 writer.write(json.dumps(reply).encode() + b"\n")
                 await writer.drain()
 
-    server = await asyncio.start_unix_server(converse, sock=_bind(path))
+    listener = await asyncio.start_unix_server(converse, sock=_bind(path, server))
     try:
         yield
     finally:
-        server.close()
+        listener.close()
         _unlink(path)
 
 
-def _bind(path: Path) -> socket.socket:
+def _bind(path: Path, server: str) -> socket.socket:
     with socket.socket(socket.AF_UNIX) as other:
         if path.is_socket() and other.connect_ex(os.fspath(path)) == 0:
-            raise SetupError(f"another agent already answers at {path}; stop it first")
+            raise SetupError(f"another {server} already answers at {path}; stop it first")
     listener = socket.socket(socket.AF_UNIX)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -72,7 +72,7 @@ def _bind(path: Path) -> socket.socket:
         listener.bind(os.fspath(path))
     except OSError as error:
         listener.close()
-        advice = "run as root, or set control_socket"
+        advice = "run as root, or give the control socket another path"
         raise SetupError(f"cannot listen at {path} ({error.strerror or error}); {advice}") from None
     return listener
 
@@ -86,7 +86,7 @@ def _answer(line: bytes, commands: Commands) -> dict[str, Any]:
     try:
         request = json.loads(line)
         if request["version"] != VERSION:
-            return {"error": f"this agent speaks version {VERSION} of the control protocol"}
+            return {"error": f"this socket speaks version {VERSION} of the control protocol"}
         if request["command"] not in commands:
             return {"error": unknown("command", str(request["command"]), commands)}
         return {"result": commands[request["command"]](**request.get("arguments", {}))}

@@ -40,13 +40,13 @@ async def dump_rules(
 
 async def dump_group_ids(connection: Connection) -> set[int]:
     body = await connection.multipart(ofp.OFPMP_GROUP_DESC, struct.pack("!I4x", ofp.OFPG_ALL))
-    return {int.from_bytes(body[start + 4 : start + 8]) for start, _ in _entries(body)}
+    return {int.from_bytes(body[start + 4 : start + 8]) for start, _ in entries(body)}
 
 
 def read_rules(body: bytes) -> list[Installed]:
     rules = []
     try:
-        for start, end in _entries(body):
+        for start, end in entries(body):
             _, table, priority, cookie, match_length = _DESCRIPTION.unpack_from(body, start)
             middle = start + _MATCH_OFFSET + padded(match_length)
             length, seconds, nanoseconds, packets, header, octets = _STATISTICS.unpack_from(
@@ -67,7 +67,7 @@ def read_rules(body: bytes) -> list[Installed]:
     return rules
 
 
-def _entries(body: bytes) -> Iterator[tuple[int, int]]:
+def entries(body: bytes) -> Iterator[tuple[int, int]]:
     """The bounds of consecutive entries that each begin with their length."""
     start = 0
     while start < len(body):

@@ -81,9 +81,10 @@ class Connection:
         self._writer.write(_with_id(message, 0))
         return True
 
-    def send_frame(self, frame: bytes, actions: bytes) -> bool:
-        """Have the switch run `actions` on a frame of ours."""
-        head = struct.pack("!IH2x", ofp.OFP_NO_BUFFER, len(actions)) + _FROM_CONTROLLER
+    def send_frame(self, frame: bytes, actions: bytes, in_port: int | None = None) -> bool:
+        """Have the switch run `actions` on a frame of ours, or on one that came by `in_port`."""
+        origin = _FROM_CONTROLLER if in_port is None else codec.match(in_port=in_port)
+        head = struct.pack("!IH2x", ofp.OFP_NO_BUFFER, len(actions)) + origin
         return self.send(codec.message(ofp.OFPT_PACKET_OUT, head + actions + frame))
 
     async def request(self, *messages: bytes) -> list[bytes]:

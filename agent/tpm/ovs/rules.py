@@ -23,19 +23,23 @@ _HASHED_FIELDS = (
 
 @dataclass(frozen=True)
 class Rule:
-    """A rule with no actions drops."""
+    """A rule with no actions and nothing in `then` drops."""
 
     table: int
     priority: int
     match: bytes
     actions: bytes
     idle_s: int = 0
+    then: bytes = b""
+    """The instructions that follow the actions: `write_metadata`, `goto_table`."""
+    report_expiry: bool = False
 
     @cached_property
     def cookie(self) -> int:
         """A digest of the rule, by which it is recognised in a switch without being parsed."""
-        head = struct.pack("!BHH", self.table, self.priority, self.idle_s)
-        digest = hashlib.blake2b(head + self.match + self.actions, digest_size=8).digest()
+        head = struct.pack("!BHH?", self.table, self.priority, self.idle_s, self.report_expiry)
+        whole = head + self.match + self.actions + self.then
+        digest = hashlib.blake2b(whole, digest_size=8).digest()
         return int.from_bytes(digest) & ~LEARNT
 
     def add(self) -> bytes:
@@ -56,6 +60,14 @@ def rule(table: int, priority: int, *actions: bytes, **fields: Any) -> Rule:
     return Rule(table, priority, codec.match(**fields), b"".join(actions))
 
 
+def goto_table(table: int) -> bytes:
+    return struct.pack("!HHB3x", ofp.OFPIT_GOTO_TABLE, 8, table)
+
+
+def write_metadata(value: int, mask: int) -> bytes:
+    return struct.pack("!HH4xQQ", ofp.OFPIT_WRITE_METADATA, 24, value, mask)
+
+
 def delete_rules(cookie: int, cookie_mask: int = WHOLE_COOKIE) -> bytes:
     everywhere = Rule(ofp.OFPTT_ALL, 0, codec.match(), b"")
     return _flow_mod(ofp.OFPFC_DELETE, everywhere, cookie, cookie_mask)
@@ -64,12 +76,13 @@ def delete_rules(cookie: int, cookie_mask: int = WHOLE_COOKIE) -> bytes:
 def _flow_mod(command: int, entry: Rule, cookie: int, cookie_mask: int) -> bytes:
     timing = entry.idle_s, 0
     unrestricted = ofp.OFP_NO_BUFFER, ofp.OFPP_ANY, ofp.OFPG_ANY
+    flags = ofp.OFPFF_SEND_FLOW_REM if entry.report_expiry else 0
     head = _FLOW_MOD.pack(
-        cookie, cookie_mask, entry.table, command, *timing, entry.priority, *unrestricted, 0, 0
+        cookie, cookie_mask, entry.table, command, *timing, entry.priority, *unrestricted, flags, 0
     )
     apply = struct.pack("!HH4x", ofp.OFPIT_APPLY_ACTIONS, 8 + len(entry.actions))
     instructions = apply + entry.actions if entry.actions else b""
-    return codec.message(ofp.OFPT_FLOW_MOD, head + entry.match + instructions)
+    return codec.message(ofp.OFPT_FLOW_MOD, head + entry.match + instructions + entry.then)
 
 
 @dataclass(frozen=True)
@@ -85,6 +98,8 @@ class Group:
     id: int
     buckets: tuple[Bucket, ...]
     hash_basis: int = 0
+    weighted: bool = False
+    """Divide flows in proportion to the weights, which costs a recirculation in OVS."""
 
     def add(self) -> bytes:
         return self._install(ofp.OFPGC_ADD)
@@ -100,7 +115,9 @@ class Group:
             + struct.pack("!HHH2x", ofp.OFPGBPT_WEIGHT, 8, bucket.weight)
             for index, bucket in enumerate(self.buckets)
         )
-        return _group_mod(command, self.id, buckets, _hash_selection(self.hash_basis))
+        # OVS's `hash` takes the bucket of the highest hash × weight, which favours heavy ones.
+        method, fields = (b"dp_hash", b"") if self.weighted else (b"hash", _hashed_fields())
+        return _group_mod(command, self.id, buckets, _selection(method, self.hash_basis, fields))
 
 
 def delete_group(group_id: int) -> bytes:
@@ -114,9 +131,8 @@ def _group_mod(command: int, group_id: int, buckets: bytes = b"", properties: by
     return codec.message(ofp.OFPT_GROUP_MOD, head + buckets + properties)
 
 
-def _hash_selection(basis: int) -> bytes:
-    """OVS's `selection_method=hash`, which unlike its default needs no recirculation."""
-    fields = _hashed_fields()
+def _selection(method: bytes, basis: int, fields: bytes) -> bytes:
+    """OVS's `selection_method`, its parameter and its fields."""
     length = 40 + len(fields)
     head = struct.pack(
         "!HHII4x16sQ",
@@ -124,7 +140,7 @@ def _hash_selection(basis: int) -> bytes:
         length,
         _NETRONOME,
         _SELECTION_METHOD,
-        b"hash",
+        method,
         basis,
     )
     return (head + fields).ljust(codec.padded(length), b"\0")

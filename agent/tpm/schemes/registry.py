@@ -4,9 +4,9 @@ import pkgutil
 import random
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 
 from tpm.errors import InputError, unknown
 from tpm.schemes.base import Scheme, Settings
@@ -26,6 +26,8 @@ SCHEMES = {
     "tpm": "tpm.schemes.tpm:Tpm",
 }
 DEFAULT_SCHEME = "pflbs"
+
+ModelT = TypeVar("ModelT", bound=BaseModel)
 
 
 def scheme_type(name: str) -> type[Scheme[Any]]:
@@ -54,6 +56,7 @@ class SchemeChoice:
 
     @classmethod
     def parse(cls, text: str) -> Self:
+        """Of a scheme that runs in the agent, with its settings checked."""
         choice = cls.split(text)
         choice.settings()
         return choice
@@ -70,15 +73,17 @@ class SchemeChoice:
     def settings(self, lab_rate_bps: int | None = None) -> Settings:
         """The defaults, scaled to a lab's links if their rate is given, then the overrides."""
         scheme = scheme_type(self.name)
-        for key in self.overrides:
-            if key not in scheme.settings_type.model_fields:
-                known = scheme.settings_type.model_fields
-                raise InputError(unknown(f"{self.name} setting", key, known))
         scaled = scheme.lab_settings(lab_rate_bps) if lab_rate_bps else {}
         if lab_rate_bps and issubclass(scheme.settings_type, GuardedSettings):
             scaled = GuardedSettings.for_lab(lab_rate_bps) | scaled
+        return self.fill(scheme.settings_type, scaled)
+
+    def fill(self, model: type[ModelT], defaults: Mapping[str, Any]) -> ModelT:
+        for key in self.overrides:
+            if key not in model.model_fields:
+                raise InputError(unknown(f"{self.name} setting", key, model.model_fields))
         try:
-            return scheme.settings_type.model_validate({**scaled, **self.overrides})
+            return model.model_validate({**defaults, **self.overrides})
         except ValidationError as error:
             first = error.errors()[0]
             raise InputError(": ".join(map(str, [self, *first["loc"], first["msg"]]))) from None
