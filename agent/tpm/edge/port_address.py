@@ -41,7 +41,6 @@ _LABEL_TO_WIRE = {
     ELEPHANT: Bits("nsh_c4", wire.ELEPHANT_MARK.bit_length() - 1, 1),
 }
 _OUTER_SOURCE, _OUTER_DESTINATION = Bits("eth_src", 0, 24), Bits("eth_dst", 0, 24)
-_IN_PORT = Bits("in_port_nxm", 0, 16)
 _NSH_OF_ETHERNET = {"eth_type": wire.DATA_ETHERTYPE, "vlan_vid": 0, "nsh_mdtype": 1, "nsh_np": 3}
 
 
@@ -99,7 +98,7 @@ class PortAddress(Carrier):
         # A frame for a tenant that is not here is bounced, and its sender then floods until the
         # tenant answers. That finds even a tenant that moved without a word. The bounce travels as
         # a broadcast does, which needs no offer, and leaves by the port that it came in by.
-        bounce = resubmit(Table.FLOOD), load(_IN_PORT, 0), resubmit(Table.BROADCAST)
+        bounce = resubmit(Table.FLOOD), set_field(in_port_nxm=0), resubmit(Table.BROADCAST)
         yield rule(Table.INBOUND, 1, *bounce, **ADDRESSED.holding(1))
         yield rule(Table.FORGET, 0, forget_destination(limits))
 

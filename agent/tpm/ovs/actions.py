@@ -63,15 +63,16 @@ def set_field(**fields: Any) -> bytes:
 
 
 def load(target: Bits, value: int) -> bytes:
-    """Set up to 64 bits of a register or of another NXM field."""
-    place = target.start << 6 | target.width - 1
-    return _pack(parser.NXActionRegLoad(ofs_nbits=place, dst=target.field, value=value))
+    """Set some bits of a field that can be masked."""
+    return set_field(**target.holding(value))
 
 
 def move(source: Bits, target: Bits) -> bytes:
     assert source.width == target.width
-    offsets = {"src_ofs": source.start, "dst_ofs": target.start}
-    return _pack(parser.NXActionRegMove(source.field, target.field, source.width, **offsets))
+    body = struct.pack("!HHH2x", source.width, source.start, target.start)
+    body += field_header(source.field) + field_header(target.field)
+    length = padded(4 + len(body))
+    return (struct.pack("!HH", ofp.OFPAT_COPY_FIELD, length) + body).ljust(length, b"\0")
 
 
 def push_vlan(ethertype: int = 0x8100) -> bytes:
