@@ -1,4 +1,4 @@
-"""Sending DARD's state queries out of the uplink, and reading the switches' answers."""
+"""Sending state queries out of the uplink, and reading the switches' answers."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -43,7 +43,7 @@ class Queries(SignalChannel):
             self.services.counters["queries_astray"] += 1  # the cabling is not the topology's
             return
         self._outstanding.close(reply.nonce)
-        ports = {a.port: PortState(a.rate_bps, a.elephants) for a in reply.answers}
+        ports = {a.port: PortState(a.rate_bps, a.elephants, a.utilisation) for a in reply.answers}
         self.services.tell_scheme(StateReply(query, ports))
 
     def _build_question(self, path: Path, ports: tuple[int, ...]) -> _Question:

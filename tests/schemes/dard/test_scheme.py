@@ -64,7 +64,7 @@ def test_moves_made_one_at_a_time_end_and_never_lower_the_least_bonf(name, count
         return {port: PortState(rate, counts[port]) for port, rate in rates.items()}
 
     def bonfs():
-        shares = (rate / count if count else 99 for rate, count in links().values())
+        shares = (rate / count if count else 99 for rate, count, _ in links().values())
         return sorted(shares)
 
     moved = True

@@ -1,4 +1,4 @@
-"""State queries: what DARD asks of a switch, and what it is told."""
+"""State queries: what a host asks of a switch, and what it is told."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,6 +15,8 @@ class PortState(NamedTuple):
     rate_bps: int
     elephants: int
     """How many leave by the port."""
+    utilisation: float = 0.0
+    """From 0 to 1."""
 
 
 @dataclass(frozen=True, slots=True)

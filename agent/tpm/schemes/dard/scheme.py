@@ -109,7 +109,7 @@ class Dard(Ecmp):
             return ()
         del self._awaited[first]
         if isinstance(observation, StateReply):
-            for number, (rate_bps, elephants) in observation.ports.items():
+            for number, (rate_bps, elephants, _) in observation.ports.items():
                 state = PortState(rate_bps or _UNRATED_BPS, elephants)
                 self._answers[Port(query.path.end, number)] = state
         if self._awaited:
