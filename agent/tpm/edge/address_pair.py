@@ -22,7 +22,6 @@ from tpm.wire.format import ADDRESS_BITS, Kind, pack_addresses
 class AddressPairs(PortAddress):
     """A route has at least one port left, so a label with none holds a pair."""
 
-    channels: ClassVar[tuple[str, ...]] = (*PortAddress.channels, "tpm.edge.queries:Queries")
     unicast_kinds: ClassVar[tuple[Kind, ...]] = (Kind.UNICAST, Kind.ADDRESSED)
 
     def __init__(self, config: Config, scheme: Scheme[Any]) -> None:

@@ -64,6 +64,7 @@ class Agent:
         self._connection: Connection | None = None
         self._to_uplink = b""
         self._stale = asyncio.Event()
+        self._avoided = self.scheme.avoided
 
     async def check(self) -> None:
         """Raise `SetupError` if this host cannot run the configuration. Nothing is changed."""
@@ -177,6 +178,8 @@ class Agent:
 
     def _carry_out(self, decisions: Iterable[Decision]) -> None:
         self._stale.set()
+        if self.scheme.avoided is not self._avoided:
+            self._log_avoided()
         for decision in decisions:
             if isinstance(decision, Move):
                 for message in self.flows.move(decision):
@@ -185,6 +188,14 @@ class Agent:
             else:
                 channel = next(c for c in self.channels if isinstance(decision, c.decisions))
                 channel.carry_out(decision)
+
+    def _log_avoided(self) -> None:
+        before, self._avoided = self._avoided, self.scheme.avoided
+        link_at = self.config.topology.link_at
+        for link in set(map(link_at, self._avoided - before)):
+            log.warning("avoiding the failed link %s - %s", link.a, link.b)
+        for link in set(map(link_at, before - self._avoided)):
+            log.info("using the link %s - %s again", link.a, link.b)
 
     def _send_frame(self, frame: bytes) -> bool:
         if self._connection is None or not self._to_uplink:

@@ -46,7 +46,11 @@ _NSH_OF_ETHERNET = {"eth_type": wire.DATA_ETHERTYPE, "vlan_vid": 0, "nsh_mdtype"
 
 class PortAddress(Carrier):
     overhead_bytes = wire.OVERHEAD_BYTES
-    channels: ClassVar[tuple[str, ...]] = ("tpm.edge.probes:Probes", "tpm.edge.news:Messenger")
+    channels: ClassVar[tuple[str, ...]] = (
+        "tpm.edge.probes:Probes",
+        "tpm.edge.queries:Queries",
+        "tpm.edge.news:Messenger",
+    )
     unicast_kinds: ClassVar[tuple[Kind, ...]] = (Kind.UNICAST,)
 
     def label(self, path: Path, host_port: int) -> int:
