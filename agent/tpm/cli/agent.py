@@ -1,6 +1,7 @@
 """`tpmctl status`, `flows` and `paths`: questions to the agent of this host."""
 
 from pathlib import Path
+from textwrap import fill
 from typing import Annotated, Any
 
 import typer
@@ -26,10 +27,11 @@ def status(socket: SocketOption = DEFAULT_SOCKET, as_json: JsonOption = False) -
         for tenant in report["tenants"]
     ]
     failed = report.pop("failed_links", [])
-    width = max(map(len, report))
+    width = max(map(len, report)) + 2
     for key, value in report.items():
         if value not in (None, [], {}):
-            stdout.print(f"{key.replace('_', ' '):{width}}  {_text(value)}", soft_wrap=True)
+            line = f"{key.replace('_', ' '):{width}}{_text(value)}"
+            stdout.print(fill(line, min(stdout.width, 100), subsequent_indent=" " * width))
     if failed:
         stdout.print()
         keys = ["state", "loss", "finder", "age_s"]

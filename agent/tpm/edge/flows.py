@@ -157,7 +157,7 @@ def _describe(pin: _Pin) -> dict[str, Any]:
     family = "ipv4" if "ipv4_src" in fields else "ipv6"
     return {
         "id": flow.id,
-        "vlan": VLAN.get(fields[VLAN.field][0]),
+        "vlan": VLAN.get(codec.find_register(pin.match, VLAN.field) or 0),
         "protocol": protocol,
         "src": fields[f"{family}_src"],
         "src_port": fields.get(f"{protocol}_src"),

@@ -83,7 +83,7 @@ def label_of(instructions: bytes) -> int | None:
 
 def locator_of(match: bytes) -> Locator | None:
     """The host that a pin's packed match leads to."""
-    place = codec.find_field(match, PLACE.field)
+    place = codec.find_register(match, PLACE.field)
     return None if place is None else Locator.unpack(LOCATOR.get(place))
 
 

@@ -16,6 +16,8 @@ DATAPATH = ProtocolDesc(ofp.OFP_VERSION)
 HEADER = struct.Struct("!BBHI")
 """Version, type, length and transaction id."""
 
+_PACKET_REGISTERS = 0x8001
+
 
 def encode(os_ken_message: Any) -> bytes:
     os_ken_message.set_xid(0)
@@ -42,9 +44,15 @@ def read_match(packed: bytes) -> dict[str, Any]:
     return dict(parser.OFPMatch.parser(packed, 0).items())
 
 
-def find_field(packed: bytes, field: str) -> int | None:
-    """One field's value in a packed match, at a small part of the cost of `read_match`."""
-    wanted = int.from_bytes(field_header(field)) >> 9
+def find_register(packed: bytes, register: str) -> int | None:
+    """A register's value in a packed match from OVS, which gives registers in 64-bit pairs."""
+    pair, low = divmod(int(register.removeprefix("reg")), 2)
+    value = _find(packed, _PACKET_REGISTERS << 7 | pair)
+    return None if value is None else value >> (0 if low else 32) & 0xFFFF_FFFF
+
+
+def _find(packed: bytes, wanted: int) -> int | None:
+    """One field's value, at a small part of the cost of `read_match`."""
     offset, end = 4, int.from_bytes(packed[2:4])
     while offset + 4 <= end:
         header = int.from_bytes(packed[offset : offset + 4])
