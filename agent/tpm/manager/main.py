@@ -7,7 +7,7 @@ import sys
 import typer
 
 from tpm.errors import TpmError
-from tpm.manager import p4_commands
+from tpm.manager import controller_commands, p4_commands
 
 app = typer.Typer(
     help="Program the fabric's switches.",
@@ -18,6 +18,10 @@ app = typer.Typer(
 )
 app.command("p4")(p4_commands.program)
 app.command("counters")(p4_commands.counters)
+app.command()(controller_commands.control)
+app.command()(controller_commands.status)
+app.command()(controller_commands.routes)
+app.command()(controller_commands.topology)
 
 
 def main() -> None:

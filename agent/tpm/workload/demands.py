@@ -9,7 +9,7 @@ from itertools import permutations
 from pathlib import Path
 
 from tpm.errors import InputError, unknown
-from tpm.topology import Topology
+from tpm.topology import Link, Topology
 from tpm.units import parse_rate
 from tpm.workload.table import Row, read_table
 
@@ -32,6 +32,20 @@ class Demand:
 def sites_of(topology: Topology) -> tuple[str, ...]:
     """The switches with hosts, or every switch of a graph that has none."""
     return topology.tors if topology.hosts else topology.switches
+
+
+def with_sites(topology: Topology) -> Topology:
+    """Give each switch of a graph without hosts one: h0, h1, ... in the order of the switches."""
+    if topology.hosts:
+        return topology
+    prefix = "h"
+    while any(f"{prefix}{index}" in topology for index in range(len(topology.switches))):
+        prefix += "h"
+    access = tuple(
+        Link(f"{prefix}{index}", 0, switch, max(topology.peers(switch), default=-1) + 1)
+        for index, switch in enumerate(topology.switches)
+    )
+    return replace(topology, hosts=tuple(link.a for link in access), links=topology.links + access)
 
 
 def read_demands(file: Path, topology: Topology) -> list[Demand]:

@@ -1,0 +1,1 @@
+"""The OpenFlow controller that runs `reroute` and `dfsm`. See docs/controller.md."""
