@@ -1,0 +1,162 @@
+"""What a path would cost a flow, from the stamps on its links. 0 is a path with room to spare.
+
+A link that is not known yet is taken as free. So a cost never falls as more probes return, and a
+survey can skip the paths that already cost too much.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Protocol
+
+from tpm.schemes.events import Flow, LinkState
+from tpm.topology import Path
+
+FULL = 0.85
+"""The utilisation from which a link may be what limits its flows."""
+
+_UNCOUNTED_RIVAL = 0.3
+"""So much of a link stands for an elephant, even if none has been marked there yet."""
+
+_LONG_QUEUE_BYTES = 60_000
+_LONG_QUEUE_COST = 0.25
+
+Exit = tuple[str, int]
+"""A `Port`, which is quicker to build as the plain tuple that it equals."""
+
+Links = Mapping[Exit, LinkState]
+
+
+def fabric_exits(path: Path) -> Iterable[Exit]:
+    return zip(path.nodes[1:], path.ports[1:], strict=False)
+
+
+def is_known(path: Path, links: Links) -> bool:
+    return all(map(links.__contains__, fabric_exits(path)))
+
+
+def load_bps(link: LinkState) -> float:
+    return link.utilisation * link.rate_bps
+
+
+def share_bps(rate_bps: float, rivals: int, others_bps: float) -> float:
+    """What an elephant gets of a link: its fair part, or all that others leave if that is more.
+
+    The latter sees through rivals that are held back elsewhere, or have left but are still counted.
+    """
+    return max(rate_bps / (rivals + 1), rate_bps - others_bps)
+
+
+class Outlook(Protocol):
+    def cost(self, path: Path) -> float: ...
+
+
+class ElephantOutlook:
+    """A link's *crowding* is the flow's demand over its share there, less one.
+
+    So one rival of equal demand gives 1, and so does a link of half the rate. A path costs the
+    crowding of its bottleneck, which the flow suffers, plus the harm to others on each link.
+    """
+
+    def __init__(
+        self, links: Links, flow: Flow, siblings: Sequence[Flow], uplink_bps: float, min_gain: float
+    ) -> None:
+        """`siblings` are the host's other flows that are sending."""
+        self.flow = flow
+        self._links = links
+        self._siblings = siblings
+        self._min_gain = min_gain
+        self._crossed = {port: links[port] for port in fabric_exits(flow.path)}
+        self._verdicts: dict[Exit, tuple[float, float]] = {}
+        self.demand_bps = share_bps(
+            uplink_bps, sum(f.elephant for f in siblings), sum(f.rate_bps for f in siblings)
+        )
+        # Counters lag by up to a second. A link that carries no other elephant shows the rate now.
+        self.rate_bps = min(map(load_bps, self._crossed.values()))
+        if all(link.elephants > 1 for link in self._crossed.values()):
+            self.rate_bps = min(self.rate_bps, flow.rate_bps)
+
+    def limit(self, demand_bps: float) -> None:
+        self.demand_bps = min(self.demand_bps, demand_bps)
+        self._verdicts.clear()
+
+    @property
+    def hindered(self) -> bool:
+        """Whether a full link holds the flow back. One far below its share there wants no more."""
+        crowding = max((self._judge(port)[0] for port in self._full_links()), default=0.0)
+        return crowding > 0 and self.rate_bps >= self.demand_bps / (1 + crowding) / 2
+
+    @property
+    def in_the_way(self) -> bool:
+        """Whether it takes a real part of a full link, which another host's elephant might use."""
+        return any(map(self._obstructs, self._full_links()))
+
+    def cost(self, path: Path) -> float:
+        worst = harm = 0.0
+        for port in fabric_exits(path):
+            if port in self._links:
+                crowding, link_harm = self._verdicts.get(port) or self._judge(port)
+                worst, harm = max(worst, crowding), harm + link_harm
+        return worst + harm
+
+    def relieves(self, path: Path) -> bool:
+        """Whether the path has room at a hop where the flow's own is crowded."""
+        hops = zip(self._crossed, fabric_exits(path), strict=False)
+        return any(self._judge(here)[0] and not self._judge(there)[0] for here, there in hops)
+
+    def _full_links(self) -> list[Exit]:
+        return [port for port, link in self._crossed.items() if link.utilisation >= FULL]
+
+    def _obstructs(self, port: Exit) -> bool:
+        link = self._links[port]
+        least_bps = self._min_gain * link.rate_bps
+        if link.utilisation < FULL or not least_bps < self.rate_bps < load_bps(link) - least_bps:
+            return False
+        ours = 1 + sum(f.elephant and port in fabric_exits(f.path) for f in self._siblings)
+        return link.elephants > ours
+
+    def _judge(self, port: Exit) -> tuple[float, float]:
+        """The link's crowding, and the harm that the flow does there."""
+        link, crossed, demand_bps = self._links[port], port in self._crossed, self.demand_bps
+        others_bps = load_bps(link) - crossed * self.rate_bps
+        rivals = max(link.elephants - crossed, others_bps > _UNCOUNTED_RIVAL * link.rate_bps)
+        shortfall = 1 - share_bps(link.rate_bps, rivals, others_bps) / demand_bps
+        crowding = shortfall / (1 - shortfall) if shortfall > self._min_gain else 0.0
+        harm = 0.0
+        if crossed and self._obstructs(port):
+            harm = max(crowding, 1.0)  # how much more the others want cannot be seen
+        elif others_bps > self._min_gain * link.rate_bps:
+            overflow = (others_bps + min(demand_bps, link.rate_bps) - link.rate_bps) / demand_bps
+            harm = max(crowding, overflow if overflow > self._min_gain else 0.0)
+        self._verdicts[port] = crowding, harm
+        return crowding, harm
+
+
+class NewcomerOutlook:
+    """For flows yet to start, most of them small: the load and the queues that they would meet.
+
+    This host's own load is left out, as they meet that on its uplink whichever path they take.
+    """
+
+    def __init__(
+        self, links: Links, offered: Iterable[Path], flows: Iterable[Flow], uplink_bps: float
+    ) -> None:
+        self._links = links
+        self._uplink_bps = uplink_bps
+        self._own_bps: dict[Exit, float] = defaultdict(float)
+        for flow in flows:
+            for port in fabric_exits(flow.path):
+                self._own_bps[port] += flow.rate_bps
+        # Counters miss short flows, so what an offered path carries all along is taken as ours.
+        for path in offered:
+            through_bps = min(load_bps(links[port]) for port in fabric_exits(path))
+            for port in fabric_exits(path):
+                self._own_bps[port] = max(self._own_bps[port], through_bps)
+
+    def cost(self, path: Path) -> float:
+        cost = 0.0
+        for port in fabric_exits(path):
+            if link := self._links.get(port):
+                others_bps = max(0.0, load_bps(link) - self._own_bps.get(port, 0.0))
+                cost += max(0.0, 1 - (link.rate_bps - others_bps) / self._uplink_bps)
+                cost += _LONG_QUEUE_COST * min(1.0, link.queue_bytes / _LONG_QUEUE_BYTES)
+        return cost

@@ -1,0 +1,71 @@
+"""When one elephant may look for another path, and how bold it may be.
+
+A collision should move one flow, not both. The flow that has just arrived holds still, and the one
+that it has disturbed looks at once. So a collision is handed along a chain of flows until one of
+them finds room, and is not handed back.
+
+Such moves gain the flow nothing, so they are rationed once it is no longer young. That bounds the
+moves of a fabric at rest, however it is loaded.
+"""
+
+import math
+import random
+
+from tpm.schemes.adaptive.settings import AdaptiveSettings
+
+_LONGEST_PAUSE_S = 8.0
+_TIDYING = 0.25
+"""In this last part of its youth, a flow takes no path that is worse."""
+
+
+class Pacing:
+    def __init__(self, started_s: float, settings: AdaptiveSettings, rng: random.Random) -> None:
+        self._settings = settings
+        self._rng = rng
+        self._started_s = started_s
+        self._held_until_s = -math.inf
+        self._survey_at_s: float | None = None  # None until the flow is first reviewed
+        self._patience = 1.0
+        self._sideways_at_s = started_s + settings.search_s + settings.sideways_interval_s
+
+    def note_free(self, now_s: float) -> None:
+        """The flow has its links to itself, so whatever it meets next is a newcomer."""
+        self._survey_at_s = now_s
+
+    def may_survey(self, now_s: float) -> bool:
+        if self._survey_at_s is None:  # its rival may have started with it
+            self._survey_at_s = now_s + self._pause_s() / 2
+        return now_s >= max(self._survey_at_s, self._held_until_s)
+
+    def note_survey(self, now_s: float) -> None:
+        self._survey_at_s = now_s + (self._pause_s() if self._youth(now_s) else self._back_off_s())
+
+    def may_go_sideways(self, now_s: float) -> bool:
+        return self._youth(now_s) > 0 or now_s >= self._sideways_at_s
+
+    def may_go_worse(self, now_s: float) -> bool:
+        """Ever less often, as in annealing."""
+        heat = (self._youth(now_s) - _TIDYING) / (1 - _TIDYING)
+        return self._rng.random() < self._settings.worse_chance * heat
+
+    def note_move(self, now_s: float, gains: bool) -> None:
+        self._held_until_s = now_s + self._settings.hold_s
+        self._survey_at_s = self._held_until_s + self._pause_s()
+        if not gains and not self._youth(now_s):
+            self._sideways_at_s = now_s + self._settings.sideways_interval_s
+
+    def note_content(self, now_s: float) -> None:
+        """The flow gets all that it can use, so its next survey is ever less urgent."""
+        self._survey_at_s = now_s + self._settings.hold_s + self._back_off_s()
+
+    def _youth(self, now_s: float) -> float:
+        """From 1 at the flow's start to 0 at the end of its search."""
+        age_s, search_s = now_s - self._started_s, self._settings.search_s
+        return 1 - age_s / search_s if age_s < search_s else 0.0
+
+    def _pause_s(self) -> float:
+        return self._rng.uniform(0, 2 * self._settings.pause_s)
+
+    def _back_off_s(self) -> float:
+        self._patience = min(2 * self._patience, _LONGEST_PAUSE_S / self._settings.pause_s)
+        return self._patience * self._pause_s()

@@ -1,0 +1,106 @@
+"""One host under `adaptive`: which ToRs it reviews, when, and what it offers meanwhile."""
+
+import random
+from collections.abc import Collection, Iterable, Sequence, Set
+from typing import Any
+
+from tpm.schemes.adaptive.outlook import fabric_exits, is_known
+from tpm.schemes.adaptive.pacing import Pacing
+from tpm.schemes.adaptive.review import NEWCOMERS_S, Review, Target
+from tpm.schemes.adaptive.settings import AdaptiveSettings
+from tpm.schemes.adaptive.starting import home_path, is_narrow
+from tpm.schemes.base import Scheme
+from tpm.schemes.dard.queries import QueryLost, StateReply
+from tpm.schemes.events import Decision, Flow, Observation, ProbeLost, ProbeReply
+from tpm.topology import Path, Port, Topology
+
+_FORGET_S = 10.0
+
+
+class Adaptive(Scheme[AdaptiveSettings]):
+    settings_type = AdaptiveSettings
+
+    def __init__(
+        self, topology: Topology, host: str, settings: AdaptiveSettings, rng: random.Random
+    ) -> None:
+        super().__init__(topology, host, settings, rng)
+        self._targets: dict[str, Target] = {}
+        self._first_offers: dict[str, tuple[Path, ...]] = {}
+
+    def offer(self, destination: str) -> tuple[Path, ...]:
+        tor = self.topology.tor_of(destination)
+        if (target := self._targets.get(tor)) and target.offer:
+            return target.offer
+        if tor not in self._first_offers:
+            home = home_path(self._paths, tor)
+            wide = home and not is_narrow(self.topology, home)
+            self._first_offers[tor] = (home,) if home and wide else self.standby(tor)
+        return self._first_offers[tor]
+
+    def avoid(self, ports: Set[Port]) -> None:
+        super().avoid(ports)
+        self._first_offers.clear()
+        for target in self._targets.values():
+            target.review = None
+            target.offer = tuple(path for path in target.offer if ports.isdisjoint(path.exits))
+
+    def describe(self, path: Path) -> dict[str, Any]:
+        """The most that the latest review saw on any link."""
+        target = self._targets.get(path.end)
+        if not (target and target.review and is_known(path, target.review.links)):
+            return {}
+        links = [target.review.links[port] for port in fabric_exits(path)]
+        return {
+            figure: max((getattr(link, figure) for link in links), default=0)
+            for figure in ("utilisation", "elephants", "queue_bytes")
+        }
+
+    def tick(self, now_s: float, flows: Collection[Flow]) -> Sequence[Decision]:
+        self._follow(now_s, flows)
+        due = [
+            target
+            for target in self._targets.values()
+            if target.due_s <= now_s and not (target.review and target.review.awaited)
+            if target.elephants or now_s - target.newest_flow_s < NEWCOMERS_S
+        ]
+        due.sort(key=lambda target: target.due_s)
+        decisions: list[Decision] = []
+        for target in due[: self.settings.reviews_per_period]:
+            young = now_s - target.newest_flow_s < self.settings.search_s
+            target.due_s = now_s + (0 if young else self.settings.rest_interval_s)
+            target.review = Review(self, target, flows, now_s)
+            decisions += target.review.advance()
+        return decisions
+
+    def hear(self, now_s: float, observation: Observation) -> Sequence[Decision]:
+        review: Review | None = None
+        if isinstance(observation, ProbeReply | ProbeLost):
+            review = observation.probe.tag
+        elif isinstance(observation, StateReply | QueryLost):
+            target = self._targets.get(observation.query.path.end)
+            if target and target.review and target.review.query is observation.query:
+                review = target.review
+        return review.hear(observation) if review and review.target.review is review else ()
+
+    def _follow(self, now_s: float, flows: Iterable[Flow]) -> None:
+        """Keep a target for each ToR that is sent to and has a choice of paths."""
+        targets = self._targets
+        earlier = {tor: target.elephants for tor, target in targets.items()}
+        for target in targets.values():
+            target.elephants = {}
+        for flow in flows:
+            if not flow.rate_bps and now_s - flow.started_s > NEWCOMERS_S:
+                continue
+            tor = flow.path.end
+            if tor not in targets:
+                if len(flow.path.ports) < 2 or self._paths.count(tor) < 2:
+                    continue
+                targets[tor], earlier[tor] = Target(tor), {}
+            target = targets[tor]
+            target.used_s, target.newest_flow_s = now_s, max(target.newest_flow_s, flow.started_s)
+            if flow.elephant and flow.rate_bps:
+                pacing = earlier[tor].get(flow) or Pacing(flow.started_s, self.settings, self.rng)
+                target.elephants[flow] = pacing
+        for tor in earlier:
+            if now_s - targets[tor].used_s > _FORGET_S:
+                targets.pop(tor).review = None
