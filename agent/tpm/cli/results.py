@@ -1,15 +1,19 @@
 """What `bench` and `sim` have in common: their options, and how they print their results."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from importlib.util import find_spec
+from pathlib import Path
+from tempfile import TemporaryFile
 from typing import Annotated, Any
 
 import typer
 
-from tpm.cli.output import print_json, print_table, stdout
-from tpm.errors import InputError
-from tpm.units import format_rate
-from tpm.workload import Run, Summary, summarise
+from tpm.cli.output import print_json, print_table, stderr, stdout
+from tpm.errors import InputError, SetupError
+from tpm.report.tables import comparison_table, footnotes, size_table
+from tpm.topology import Topology
+from tpm.workload import Run, summarise
 from tpm.workload.patterns import PATTERNS
 
 MAX_SEEDS = 1000
@@ -48,6 +52,10 @@ SeedsOption = Annotated[
     int,
     typer.Option("--seeds", min=1, max=MAX_SEEDS, help="Run this many seeds, from --seed up."),
 ]
+ReportOption = Annotated[
+    Path | None,
+    typer.Option("--report", metavar="DIR", help="Write CSV files and report.html there."),
+]
 
 
 def split_schemes(text: str) -> list[str]:
@@ -64,52 +72,36 @@ def print_results(runs: Sequence[Run], as_json: bool, **about: Any) -> None:
     if as_json:
         print_json({**about, "results": list(map(asdict, summaries))})
         return
-    cells = [_cells(summary) for summary in summaries]
-    headings = [heading for heading in cells[0] if any(row[heading] for row in cells)]
-    print_table(headings, ([row[heading] for heading in headings] for row in cells))
-    if any(len(summary.by_size) > 1 for summary in summaries):
+    print_table(*comparison_table(summaries))
+    if sizes := size_table(summaries):
         stdout.print()
-        _print_sizes(summaries)
-    if (seeds := len(summaries[0].seeds)) > 1:
-        stdout.print(f"Means of {seeds} seeds, ± their 95% confidence intervals.")
-    for summary in summaries:
-        for note in summary.notes:
-            stdout.print(f"{summary.scheme}: {note}")
+        print_table(*sizes)
+    for note in footnotes(summaries):
+        stdout.print(note)
 
 
-def _cells(summary: Summary) -> dict[str, str | None]:
-    def figure(name: str, write: Callable[[float], str]) -> str | None:
-        value, margin = getattr(summary, name), summary.ci95.get(name)
-        return None if value is None else write(value) + (f" ± {write(margin)}" if margin else "")
-
-    return {
-        "scheme": summary.scheme,
-        "throughput": format_rate(summary.throughput_bps),
-        "of non-blocking": figure("share_of_non_blocking", "{:.3f}".format),
-        "mean FCT": figure("mean_fct_s", _duration),
-        "unfinished": str(summary.unfinished) if summary.unfinished else None,
-        "path moves": f"{summary.path_moves:.0f}",
-        "control per host": format_rate(summary.control_bps) if summary.control_bps else None,
-    }
+def prepare_report(folder: Path | None) -> None:
+    """Make the folder of `--report` before the runs, so that none is wasted on a bad one."""
+    if folder is None:
+        return
+    if not find_spec("matplotlib"):
+        raise SetupError("--report needs matplotlib: pip install 'tpm-agent[plots]'")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        TemporaryFile(dir=folder).close()
+    except OSError as error:
+        cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(f"cannot hold the report: {cause}", folder) from None
 
 
-def _print_sizes(summaries: Sequence[Summary]) -> None:
-    print_table(
-        ["scheme", "size", "transfers", "mean FCT", "99th percentile", "mean slowdown"],
-        (
-            [
-                summary.scheme,
-                size.size_class,
-                size.transfers,
-                _duration(size.mean_fct_s),
-                _duration(size.p99_fct_s),
-                size.mean_slowdown and f"{size.mean_slowdown:.2f}",
-            ]
-            for summary in summaries
-            for size in summary.by_size
-        ),
-    )
+def save_report(
+    folder: Path | None,
+    title: str,
+    topology: Topology,
+    runs: Sequence[Run],
+    about: Mapping[str, object],
+) -> None:
+    if folder is not None:
+        from tpm.report.comparison import write_report  # matplotlib is optional, and slow to import
 
-
-def _duration(seconds: float) -> str:
-    return f"{seconds:.4g} s" if seconds >= 1 else f"{seconds * 1000:.4g} ms"
+        stderr.print(f"wrote {write_report(folder, title, topology, runs, about)}")
