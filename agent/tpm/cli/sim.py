@@ -1,0 +1,135 @@
+"""`tpmctl sim`."""
+
+from collections.abc import Sequence
+from enum import StrEnum
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from rich.progress import track
+
+from tpm.cli.options import JsonOption, SeedOption, TopologyArgument
+from tpm.cli.output import stderr
+from tpm.cli.results import (
+    ArrivalsOption,
+    LoadOption,
+    ReportOption,
+    SchemesOption,
+    SeedsOption,
+    SizesOption,
+    TrafficOption,
+    prepare_report,
+    print_results,
+    save_report,
+    split_schemes,
+)
+from tpm.schemes.registry import DEFAULT_SCHEME
+from tpm.topology import load_topology
+from tpm.units import parse_rate
+from tpm.workload import NON_BLOCKING, Run, load_workload
+
+if TYPE_CHECKING:
+    from tpm.sim.experiment import Job
+
+LAB_RATES_BPS = 100_000_000
+"""Hosts' links up to this rate are a lab's."""
+
+JobsOption = Annotated[
+    int | None, typer.Option("--jobs", min=1, help="Runs at a time.  [default: one a core]")
+]
+
+
+class Timers(StrEnum):
+    AUTO = "auto"
+    LAB = "lab"
+    DEFAULTS = "defaults"
+
+
+def sim(
+    source: TopologyArgument,
+    schemes: SchemesOption = f"ecmp,{DEFAULT_SCHEME}",
+    traffic: TrafficOption = "bijection",
+    sizes: SizesOption = None,
+    load: LoadOption = None,
+    arrivals: ArrivalsOption = "poisson",
+    duration_s: Annotated[
+        float | None,
+        typer.Option("--duration", help="Seconds of traffic.  [default: 60, or 10 with --sizes]"),
+    ] = None,
+    rate: Annotated[str, typer.Option(help="For links that have no rate.")] = "1G",
+    links: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--link",
+            metavar="A,B=down|up|RATE[@SECONDS]",
+            help="Change a link, from the start or at a time. May be repeated.",
+        ),
+    ] = None,
+    timers: Annotated[
+        Timers,
+        typer.Option(help="The schemes' own, or the lab's: by default on links up to 100M."),
+    ] = Timers.AUTO,
+    seed: SeedOption = 0,
+    seeds: SeedsOption = 1,
+    jobs: JobsOption = None,
+    report: ReportOption = None,
+    fabric: Annotated[str | None, typer.Option(help="As for bench; changes nothing.")] = None,
+    mtu: Annotated[int | None, typer.Option(help="As for bench; changes nothing.")] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Compare schemes in a flow-level simulator, beside a non-blocking switch. Needs no root.
+
+    Besides the agent's schemes there are Hedera's central schedulers, hedera-gff and hedera-sa.
+    """
+    # Numba takes a second to import, which other commands are spared.
+    from tpm.sim.changes import read_changes
+    from tpm.sim.experiment import Contender, Experiment
+
+    topology, changes = read_changes(load_topology(source, parse_rate(rate)), links or [])
+    if duration_s is None:
+        duration_s = 60.0 if sizes is None else 10.0
+    workload = load_workload(topology, traffic, duration_s, sizes, load, arrivals)
+    host_bps = max(topology.link_at(topology.attachment(h)).rate_bps or 0 for h in topology.hosts)
+    if timers is Timers.AUTO:
+        timers = Timers.LAB if host_bps <= LAB_RATES_BPS else Timers.DEFAULTS
+    links_fail = any(not change.alive for change in changes)
+    contenders = [
+        Contender.parse(text, host_bps if timers is Timers.LAB else None, links_fail)
+        for text in split_schemes(f"{','.join(split_schemes(schemes))},{NON_BLOCKING}")
+    ]
+    experiment = Experiment(workload, changes)
+    for contender in contenders:
+        experiment.check(contender)
+    prepare_report(report)
+
+    runs = simulate(
+        [(experiment, c, n) for c in contenders for n in range(seed, seed + seeds)], jobs
+    )
+    about = {
+        "topology": topology.name,
+        "traffic": traffic,
+        "sizes": sizes,
+        "load": workload.load if sizes else None,
+        "duration_s": duration_s,
+        "rate_bps": host_bps,
+        "link_changes": links or [],
+        "timers": timers.value,
+    }
+    settings = {c.label: c.settings.model_dump(mode="json") for c in contenders if c.is_agents}
+    print_results(runs, as_json, **about, settings=settings)
+    save_report(report, "Simulation", topology, runs, about)
+
+
+def simulate(jobs: Sequence["Job"], processes: int | None) -> list[Run]:
+    """Run the jobs, with a progress bar on a terminal."""
+    from tpm.sim.experiment import run_all
+
+    return list(
+        track(
+            run_all(jobs, processes),
+            "simulating",
+            len(jobs),
+            console=stderr,
+            transient=True,
+            disable=not stderr.is_terminal,
+        )
+    )

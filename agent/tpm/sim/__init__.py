@@ -1,0 +1,1 @@
+"""A flow-level simulator that drives the very schemes which the agent runs."""

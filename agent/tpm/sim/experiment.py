@@ -1,0 +1,156 @@
+"""Several schemes under several seeds, each run in a process of its own where there are cores."""
+
+import multiprocessing
+import os
+import signal
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+from pydantic import ValidationError
+
+from tpm.errors import InputError, unknown
+from tpm.schemes.base import Scheme, Settings
+from tpm.schemes.failures.settings import GuardedSettings
+from tpm.schemes.registry import SCHEMES, SchemeChoice, create_scheme, scheme_type
+from tpm.schemes.tpm.settings import TpmSettings
+from tpm.sim.changes import LinkChange
+from tpm.sim.clock import Delays
+from tpm.sim.hedera import Annealing, FirstFit, Hedera, HederaSettings
+from tpm.sim.simulation import Simulation
+from tpm.topology import Link, Topology
+from tpm.workload import NON_BLOCKING, Run, Workload
+
+CENTRAL: dict[str, type[Hedera]] = {"hedera-gff": FirstFit, "hedera-sa": Annealing}
+
+MAX_HOSTS = 30_000
+MAX_TICKS = 100_000_000
+MAX_REPORTS = 1_000_000_000
+
+
+@dataclass(frozen=True)
+class Contender:
+    """One row of the results: the hosts' scheme, and any central scheduler above it."""
+
+    label: str
+    scheme: str
+    settings: Settings
+    central: tuple[type[Hedera], HederaSettings] | None = None
+
+    @classmethod
+    def parse(cls, text: str, lab_rate_bps: int | None = None, links_fail: bool = False) -> Self:
+        """With a rate, timers and thresholds are those that the lab would use on such links.
+
+        Looking for failures takes most of a run's time, so it is done only if it can find any, or
+        is asked for by name.
+        """
+        name, *items = (part.strip() for part in text.split(":"))
+        if name in SCHEMES:
+            choice = SchemeChoice.parse(text)
+            settings = choice.settings(lab_rate_bps)
+            if isinstance(settings, GuardedSettings) and "find_failures" not in choice.overrides:
+                settings = settings.model_copy(update={"find_failures": links_fail})
+            return cls(str(choice), name, settings)
+        hashing = cls.parse("ecmp").settings
+        if text == NON_BLOCKING:
+            return cls(text, "ecmp", hashing)
+        if name not in CENTRAL:
+            raise InputError(unknown("scheme", name, [*SCHEMES, *CENTRAL, NON_BLOCKING]))
+        try:
+            central = HederaSettings.model_validate(dict(i.partition("=")[::2] for i in items))
+        except ValidationError as error:
+            first = error.errors()[0]
+            raise InputError(": ".join(map(str, [text, *first["loc"], first["msg"]]))) from None
+        return cls(text, "ecmp", hashing, (CENTRAL[name], central))
+
+    @property
+    def is_agents(self) -> bool:
+        """Whether it is a scheme that the agent can run, and not a yardstick."""
+        return self.central is None and self.label != NON_BLOCKING
+
+    def create(self, topology: Topology, seed: int) -> list[Scheme[Any]]:
+        return [
+            create_scheme(self.scheme, topology, h, self.settings, seed) for h in topology.hosts
+        ]
+
+
+@dataclass(frozen=True)
+class Experiment:
+    workload: Workload
+    changes: Sequence[LinkChange] = ()
+    delays: Delays = field(default_factory=Delays)
+
+    def check(self, contender: Contender) -> None:
+        """Refuse what cannot run, or would not end in a day's work."""
+        topology = self.workload.topology
+        hosts = len(topology.hosts)
+        if hosts > MAX_HOSTS:
+            raise InputError(f"{hosts:,} hosts, and the limit is {MAX_HOSTS:,}", topology.name)
+        ticks = hosts * self.workload.duration_s / contender.settings.period_s
+        if ticks > MAX_TICKS:
+            raise InputError(
+                f"{contender.label} would be ticked {ticks:,.0f} times, and the limit is "
+                f"{MAX_TICKS:,}; lower --duration"
+            )
+        settings = contender.settings
+        if isinstance(settings, TpmSettings) and settings.database == "global":
+            reports = hosts**2 * self.workload.duration_s / settings.refresh_s
+            if reports > MAX_REPORTS:
+                raise InputError(
+                    f"the hosts of {contender.label} would read {reports:,.0f} reports, and the "
+                    f"limit is {MAX_REPORTS:,}; lower --duration, or use database=local"
+                )
+        for change in self.changes:
+            if change.at_s >= self.workload.duration_s:
+                link = f"{change.link.a},{change.link.b}"
+                raise InputError(f"the link {link} changes at {change.at_s:g} s; raise --duration")
+        scheme_type(contender.scheme).check(topology, contender.settings)
+
+    def run(self, contender: Contender, seed: int) -> Run:
+        topology, changes = self.workload.topology, self.changes
+        if contender.label == NON_BLOCKING:
+            topology, changes = _one_switch(topology), ()
+        schemes = contender.create(topology, seed)
+        simulation = Simulation(topology, schemes, self.delays, seed)
+        for change in changes:
+            simulation.schedule(change)
+        if contender.central:
+            scheduler, settings = contender.central
+            scheduler(simulation, settings, seed)
+        transfers = self.workload.transfers(seed)
+        run = simulation.run(contender.label, transfers, self.workload.duration_s)
+        return replace(run, link_loads={}) if contender.label == NON_BLOCKING else run
+
+
+Job = tuple[Experiment, Contender, int]
+
+
+def run_all(jobs: Sequence[Job], processes: int | None = None) -> Iterator[Run]:
+    """Check every job, then give their runs in order. Results do not depend on `processes`."""
+    for experiment, contender, _ in jobs:
+        experiment.check(contender)
+    processes = min(processes or len(os.sched_getaffinity(0)), len(jobs))
+    if processes == 1:
+        yield from map(_run, jobs)
+        return
+    with multiprocessing.get_context("spawn").Pool(processes, _leave_interrupts_to_parent) as pool:
+        yield from pool.imap(_run, jobs)
+
+
+def _run(job: Job) -> Run:
+    experiment, contender, seed = job
+    return experiment.run(contender, seed)
+
+
+def _leave_interrupts_to_parent() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def _one_switch(topology: Topology) -> Topology:
+    """The same hosts and their links, with nothing between them that could be full."""
+    switch = topology.switches[0]
+    links = (
+        Link(host, 0, switch, port, topology.link_at(topology.attachment(host)).rate_bps)
+        for port, host in enumerate(topology.hosts)
+    )
+    return Topology(NON_BLOCKING, topology.hosts, (switch,), tuple(links))

@@ -1,0 +1,114 @@
+"""One simulated host: it does for a scheme what the agent does."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from tpm.schemes.base import Scheme
+from tpm.schemes.events import Decision, Flow, Move, Observation
+from tpm.schemes.tpm.events import FlowEnded, FlowStarted
+from tpm.sim.fairshare import Array
+from tpm.sim.signalling import Signalling
+from tpm.topology import Path
+from tpm.workload import Transfer
+
+
+@dataclass(slots=True, eq=False)
+class Connection:
+    """A transfer under way: what its scheme sees of it, and where it really is."""
+
+    transfer: Transfer
+    flow: Flow
+    slot: int
+    route: Array
+    counted_s: float
+
+
+class Host:
+    def __init__(self, scheme: Scheme[Any], signalling: Signalling, phase: float) -> None:
+        """`phase`, from 0 to 1, keeps hosts from acting in step."""
+        self.scheme = scheme
+        self.connections: dict[int, Connection] = {}
+        self.moves = 0
+        self._signalling = signalling
+        self._switches = signalling.switches
+        self._network = signalling.network
+        self._clock = signalling.clock
+        self._flows: dict[int, Flow] = {}
+        self._counters_s = signalling.delays.counters_s
+        self._count_at_s = phase * self._counters_s
+        signalling.listeners[scheme.host] = self.hear
+        self._clock.after(phase * scheme.settings.period_s, self._tick)
+
+    def open(self, flow_id: int, transfer: Transfer, lot: float) -> Connection | None:
+        """Start a transfer on the offered path that `lot`, its hash, picks; if there is a path."""
+        now_s = self._clock.now_s
+        offer = self.scheme.offer(transfer.destination)
+        if not offer:
+            return None
+        flow = Flow(flow_id, transfer.destination, offer[int(lot * len(offer))], now_s)
+        route = self._network.route(flow.path, flow.destination)
+        slot = self._network.start(route, transfer.size_bytes or math.inf, now_s)
+        self._flows[flow_id] = flow
+        self.connections[flow_id] = Connection(transfer, flow, slot, route, now_s)
+        if self._signalling.delays.instant_flows:
+            self.hear(FlowStarted(flow))
+        return self.connections[flow_id]
+
+    def close(self, connection: Connection) -> None:
+        """The next tick is the last to show the flow, as idle."""
+        flow = connection.flow
+        self._network.end(connection.slot, self._clock.now_s)
+        if flow.elephant:
+            self._switches.miss_elephant(flow.id, connection.route)
+        flow.rate_bps = 0.0
+        del self.connections[flow.id]
+        if self._signalling.delays.instant_flows:
+            del self._flows[flow.id]
+            self.hear(FlowEnded(flow))
+
+    def move(self, flow_id: int, path: Path) -> None:
+        connection = self.connections.get(flow_id)
+        if connection is None or connection.flow.path == path:
+            return
+        flow, route = connection.flow, self._network.route(path, connection.flow.destination)
+        if flow.elephant:
+            self._switches.miss_elephant(flow_id, connection.route)
+            self._switches.see_elephant(flow_id, route)
+        self._network.move(connection.slot, route, self._clock.now_s)
+        flow.path, connection.route = path, route
+        flow.moves += 1
+        self.moves += 1
+
+    def hear(self, observation: Observation) -> None:
+        self._act(self.scheme.hear(self._clock.now_s, observation))
+
+    def _tick(self) -> None:
+        now_s = self._clock.now_s
+        if now_s >= self._count_at_s:
+            self._count_at_s += self._counters_s
+            self._count(now_s)
+        self._act(self.scheme.tick(now_s, list(self._flows.values())))
+        if len(self._flows) > len(self.connections):
+            self._flows = {key: connection.flow for key, connection in self.connections.items()}
+        self._clock.after(self.scheme.settings.period_s, self._tick)
+
+    def _count(self, now_s: float) -> None:
+        for connection in self.connections.values():
+            flow, elapsed_s = connection.flow, now_s - connection.counted_s
+            if elapsed_s:
+                sent_bytes = self._network.sent_bytes(connection.slot, now_s)
+                flow.rate_bps = 8 * (sent_bytes - flow.sent_bytes) / elapsed_s
+                flow.sent_bytes, connection.counted_s = sent_bytes, now_s
+            age_s = now_s - flow.started_s
+            if not flow.elephant and self.scheme.settings.is_elephant(flow.sent_bytes, age_s):
+                flow.elephant = True
+                self._switches.see_elephant(flow.id, connection.route)
+
+    def _act(self, decisions: Iterable[Decision]) -> None:
+        for decision in decisions:
+            if isinstance(decision, Move):
+                self.move(decision.flow_id, decision.path)
+            else:
+                self._signalling.send(self.scheme, decision)

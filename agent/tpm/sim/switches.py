@@ -1,0 +1,113 @@
+"""What switches tell the hosts that ask, and how long that takes."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from tpm.schemes.dard.queries import PortState, QueryLost, StateQuery, StateReply
+from tpm.schemes.events import LinkState, Probe, ProbeLost, ProbeReply
+from tpm.sim.clock import Clock, Delays
+from tpm.sim.fairshare import NONE, QUEUED, Array
+from tpm.sim.network import Network
+from tpm.switches.settings import Tuning
+from tpm.topology import Path
+
+# A signalling frame's headers, and what each switch or queried port adds to it.
+HEADER_BYTES = 30
+RECORD_BYTES = 16
+
+_CACHED = 2**17
+_QUEUE_BYTES = Tuning().queue_bytes
+
+
+class _Trip(NamedTuple):
+    links: list[int]
+    route: Array
+    duration_s: float
+
+
+class Switches:
+    def __init__(self, network: Network, clock: Clock, delays: Delays) -> None:
+        self.signal_bytes = 0
+        """Of all signalling frames so far, each at its largest."""
+        self._network = network
+        self._clock = clock
+        self._delays = delays
+        self._cables_s = [network.topology.link_at(port).delay_s for port in network.ports]
+        # On each link, until when each elephant is counted.
+        self._elephants: list[dict[int, float]] = [{} for _ in network.ports]
+        self._trip = lru_cache(_CACHED)(self._plan_trip)
+        self._state = lru_cache(_CACHED)(self._build_state)
+
+    def see_elephant(self, flow_id: int, route: Array) -> None:
+        for link in route.tolist():
+            self._elephants[link][flow_id] = math.inf
+
+    def miss_elephant(self, flow_id: int, route: Array) -> None:
+        """It has ended or moved, which the switches only notice after their time-out."""
+        links, timeout_s = route.tolist(), self._delays.elephant_timeout_s
+        for link in links:
+            self._elephants[link][flow_id] = self._clock.now_s + timeout_s
+        self._clock.after(timeout_s, self._forget, flow_id, links)
+
+    def probe(self, probe: Probe) -> tuple[float, ProbeReply | ProbeLost]:
+        """What the sender hears, and after how long."""
+        links, route, duration_s = self._trip(probe.path, probe.back)
+        self.signal_bytes += HEADER_BYTES + RECORD_BYTES * (len(links) - 1)
+        stamps = self._network.stamps(route, self._clock.now_s)
+        if NONE in stamps or duration_s > probe.timeout_s:
+            return probe.timeout_s, ProbeLost(probe)
+        rates_bps, elephants, out = self._network.rates_bps, self._elephants, len(probe.path.ports)
+        states = [
+            self._state(link, rates_bps[link], stamp, len(elephants[link]))
+            for link, stamp in zip(links, stamps, strict=True)
+        ]
+        return duration_s, ProbeReply(probe, tuple(states[1:out]), tuple(states[out:]), duration_s)
+
+    def query(self, query: StateQuery) -> tuple[float, StateReply | QueryLost]:
+        """What the sender hears, and after how long."""
+        self.signal_bytes += RECORD_BYTES * len(query.ports)
+        duration_s = self.round_trip_s(query.path)
+        if duration_s is None or duration_s > query.timeout_s:
+            return query.timeout_s, QueryLost(query)
+        network, switch = self._network, query.path.end
+        links = [network.numbers[switch, number] for number in query.ports]
+        stamps = network.stamps(np.array(links), self._clock.now_s)
+        ports = {
+            number: PortState(
+                network.rates_bps[link], len(self._elephants[link]), max(stamp, 0) % QUEUED / 100
+            )
+            for number, link, stamp in zip(query.ports, links, stamps, strict=True)
+        }
+        return duration_s, StateReply(query, ports)
+
+    def round_trip_s(self, path: Path, beyond: str | None = None) -> float | None:
+        """Send a frame along a path, or on to a host `beyond`, and back. None if it is lost."""
+        links, _, duration_s = self._trip(path, None)
+        self.signal_bytes += HEADER_BYTES + RECORD_BYTES * (len(links) - 1)
+        dead = self._network.dead
+        if beyond and self._network.numbers[self._network.topology.attachment(beyond)] in dead:
+            return None
+        return duration_s if dead.isdisjoint(links) else None
+
+    def _forget(self, flow_id: int, links: list[int]) -> None:
+        for link in links:
+            if self._elephants[link].get(flow_id, math.inf) <= self._clock.now_s:
+                del self._elephants[link][flow_id]
+
+    def _plan_trip(self, path: Path, back: Path | None) -> _Trip:
+        """Signalling has priority, so it waits in no queue."""
+        links = self._network.links_of(path)
+        links += self._network.links_of(back) if back else [link ^ 1 for link in reversed(links)]
+        bits = 8 * (HEADER_BYTES + RECORD_BYTES * len(links))
+        wire_s = sum(self._cables_s[link] + bits / self._network.rates_bps[link] for link in links)
+        return _Trip(links, np.array(links), wire_s + self._delays.agent_s)
+
+    def _build_state(self, link: int, rate_bps: int, stamp: int, elephants: int) -> LinkState:
+        queued, per_cent = divmod(stamp, QUEUED)
+        queue_bytes = queued * _QUEUE_BYTES
+        return LinkState(
+            self._network.ports[link], rate_bps, per_cent / 100, queue_bytes, elephants
+        )
