@@ -31,6 +31,7 @@ def bench(
     demands: DemandsOption = None,
     seed: SeedOption = 0,
     seeds: results.SeedsOption = 1,
+    report: results.ReportOption = None,
     name: Annotated[str | None, typer.Option("--name", help="Of the lab that it builds.")] = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -48,6 +49,7 @@ def bench(
         for scheme in results.split_schemes(schemes)
     ]
     workload = load_workload(plans[0].topology, traffic, duration, sizes, load, arrivals)
+    results.prepare_report(report)
     with _progress() as progress:
         name = name or f"bench{os.getpid()}"
         runs = bench(name, plans, workload, range(seed, seed + seeds), progress)
@@ -56,6 +58,7 @@ def bench(
     results.print_results(runs, as_json, **about, scaled_settings=scaled)
     for scheme, settings in scaled.items() if not as_json else ():
         print_scaled(scheme, settings)
+    results.save_report(report, "Benchmark", plans[0].topology, runs, about)
 
 
 @contextlib.contextmanager

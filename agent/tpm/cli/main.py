@@ -6,7 +6,7 @@ import sys
 
 import typer
 
-from tpm.cli import agent, bench, decode, lab, probe, topo, trees
+from tpm.cli import agent, bench, decode, lab, probe, sim, topo, trees
 from tpm.errors import TpmError
 
 app = typer.Typer(
@@ -19,6 +19,7 @@ app = typer.Typer(
 app.add_typer(topo.app, name="topo")
 app.add_typer(lab.app, name="lab")
 app.command()(bench.bench)
+app.command()(sim.sim)
 app.command()(agent.status)
 app.command()(agent.flows)
 app.command()(agent.paths)

@@ -15,6 +15,7 @@ from tpm.schemes.failures.settings import GuardedSettings
 from tpm.topology import Topology
 
 SCHEMES = {
+    "adaptive": "tpm.schemes.adaptive:Adaptive",
     "dard": "tpm.schemes.dard.scheme:Dard",
     "ecmp": "tpm.schemes.ecmp:Ecmp",
     "pflbs": "tpm.schemes.pflbs:Pflbs",
