@@ -35,8 +35,8 @@ log = logging.getLogger(__name__)
 RETRY_S = 0.25
 AUDIT_S = 2.0
 """How often the bridge's rules are read back, in case someone else has changed them."""
-BUSY_POLL_S, IDLE_POLL_S = 0.1, 0.25
-"""How often counters are read, with and without flows."""
+BUSY_POLL_S, IDLE_POLL_S = 0.2, 0.5
+"""How often counters are read, with and without flows. OVS updates them twice a second."""
 POLL_SHARE = 0.05
 """With very many flows they are read less often, so as to take this share of a core at most."""
 
@@ -64,6 +64,7 @@ class Agent:
         self._connection: Connection | None = None
         self._to_uplink = b""
         self._stale = asyncio.Event()
+        self._polled = asyncio.Event()
         self._avoided = self.scheme.avoided
 
     async def check(self) -> None:
@@ -164,6 +165,7 @@ class Agent:
                 continue  # the dump may show a flow on the path that it has just left
             for message in self.flows.update(time.monotonic(), dump):
                 connection.send(message)
+            self._polled.set()
             cost_s = time.process_time() - began_s
             await asyncio.sleep(max(BUSY_POLL_S if dump else IDLE_POLL_S, cost_s / POLL_SHARE))
 
@@ -171,7 +173,11 @@ class Agent:
         period_s = self.scheme.settings.period_s
         while True:
             self._carry_out(self.scheme.tick(time.monotonic(), self.flows.flows))
-            await asyncio.sleep(period_s)
+            if self.flows.flows or period_s > IDLE_POLL_S:
+                await asyncio.sleep(period_s)
+            else:  # waking up is most of what an idle agent costs
+                self._polled.clear()
+                await self._polled.wait()
 
     def _tell_scheme(self, observation: Observation) -> None:
         self._carry_out(self.scheme.hear(time.monotonic(), observation))

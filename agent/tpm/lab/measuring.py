@@ -4,7 +4,9 @@ import os
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Self
 
@@ -35,9 +37,8 @@ class _Snapshot:
     counters: Counter[str]
 
     @classmethod
-    def take(cls, lab: Lab, load: Load) -> Self:
-        counts = load.now_s, load.delivered_bytes, sent_bytes(lab), _cpu_ticks()
-        return cls(*counts, _counters(lab))
+    def take(cls, lab: Lab, at_s: float, delivered_bytes: int) -> Self:
+        return cls(at_s, delivered_bytes, sent_bytes(lab), _cpu_ticks(), _counters(lab))
 
 
 def measure(
@@ -49,28 +50,28 @@ def measure(
 ) -> Run:
     fabric = fabric_of(lab)
     endless = any(transfer.size_bytes is None for transfer in transfers)
-    timeline: list[tuple[float, float]] = []
+    samples = [(0.0, 0)]
 
     def run_until(end_s: float) -> None:
         while not load.done and load.now_s < end_s:
-            then_s, then_bytes = load.now_s, load.delivered_bytes
-            load.run_until(min(end_s, (then_s // _INTERVAL_S + 1) * _INTERVAL_S))
-            rate_bps = 8 * (load.delivered_bytes - then_bytes) / (load.now_s - then_s)
-            timeline.append((load.now_s, rate_bps))
+            load.run_until(min(end_s, (load.now_s // _INTERVAL_S + 1) * _INTERVAL_S))
+            samples.append((load.now_s, load.delivered_bytes))
             progress(load.now_s)
 
     _wait_for_quiet(lab)
-    before = _Snapshot(0.0, 0, sent_bytes(lab), _cpu_ticks(), _counters(lab))
-    with Load(lab, transfers, seed, fabric.socket_protocol) as load:
+    before = _Snapshot.take(lab, 0.0, 0)
+    # Asking every agent takes a while, and the connections must be served meanwhile.
+    with Load(lab, transfers, seed, fabric.socket_protocol) as load, ThreadPoolExecutor(1) as aside:
         run_until(min(SETTLE_S, duration_s / 2) if endless else 0)
-        first = _Snapshot.take(lab, load) if endless else before
+        settling = aside.submit(_Snapshot.take, lab, *samples[-1]) if endless else None
         run_until(duration_s)
-        last = _Snapshot.take(lab, load)
-        moves = _moves_by_flow(lab) if endless else {}
+        ending = aside.submit(_Snapshot.take, lab, *samples[-1])
         deadline_s = duration_s * (1 + DRAIN_FACTOR)
-        while load.now_s < deadline_s and any(_is_under_way(each) for each in load.connections):
+        while load.now_s < deadline_s and any(map(_is_under_way, load.connections)):
             run_until(min(deadline_s, load.now_s + _INTERVAL_S))
-        during = _counters(lab) - before.counters
+        first, last = settling.result() if settling else before, ending.result()
+        moves = _moves_by_flow(lab) if endless else {}
+        during = (last.counters if endless else _counters(lab)) - before.counters
 
     span_s, settled = last.at_s - first.at_s, last.counters - first.counters
     broken = sum(connection.broken for connection in load.connections)
@@ -82,7 +83,10 @@ def measure(
             Outcome(each.transfer, each.delivered_bytes, each.fct_s, moves.get(each.source_port, 0))
             for each in load.connections
         ],
-        timeline=timeline,
+        timeline=[
+            (end_s, 8 * (total - earlier) / (end_s - start_s))
+            for (start_s, earlier), (end_s, total) in pairwise(samples)
+        ],
         link_loads={
             port: min(1.0, 8 * (count - first.link_bytes[port]) / span_s / rate_bps)
             for port, count in last.link_bytes.items()

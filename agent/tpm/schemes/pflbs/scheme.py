@@ -41,7 +41,7 @@ class PflbsSettings(GuardedSettings):
     hold_s: float = Field(default=1.5, ge=0)
     """A flow that has moved stays this long, until its measured rate is that of the new path."""
     idle_s: float = Field(default=2.0, gt=0)
-    """A ToR that has been sent nothing for this long is no longer probed."""
+    """A ToR is no longer probed when it has had no new or large flow for about this long."""
 
 
 class Pflbs(Scheme[PflbsSettings]):
@@ -101,12 +101,12 @@ class Pflbs(Scheme[PflbsSettings]):
         return self._reschedule(now_s, row)
 
     def _follow(self, now_s: float, flows: Collection[Flow]) -> None:
-        """Keep a row for each ToR that is being sent to and has a choice of paths."""
+        """Keep a row for each ToR that gets new or large flows, and has a choice of paths."""
         elephants = defaultdict(list)
         for flow in flows:
             tor = flow.path.end
-            sending = flow.rate_bps or now_s - flow.started_s < self.settings.idle_s
-            if not sending or len(self.candidates(tor)) < 2:
+            young = now_s - flow.started_s < self.settings.idle_s
+            if not (young or (flow.elephant and flow.rate_bps)) or len(self.candidates(tor)) < 2:
                 continue
             if tor not in self._rows:
                 self._rows[tor] = Row(now_s)
