@@ -35,8 +35,8 @@ log = logging.getLogger(__name__)
 RETRY_S = 0.25
 AUDIT_S = 2.0
 """How often the bridge's rules are read back, in case someone else has changed them."""
-BUSY_POLL_S, IDLE_POLL_S = 0.2, 0.5
-"""How often counters are read, with and without flows. OVS updates them twice a second."""
+BUSY_POLL_S, IDLE_POLL_S = 0.2, 0.4
+"""How often counters are read while flows send, and while none does."""
 POLL_SHARE = 0.05
 """With very many flows they are read less often, so as to take this share of a core at most."""
 
@@ -167,13 +167,14 @@ class Agent:
                 connection.send(message)
             self._polled.set()
             cost_s = time.process_time() - began_s
-            await asyncio.sleep(max(BUSY_POLL_S if dump else IDLE_POLL_S, cost_s / POLL_SHARE))
+            period_s = BUSY_POLL_S if self.flows.busy else IDLE_POLL_S
+            await asyncio.sleep(max(period_s, cost_s / POLL_SHARE))
 
     async def _tick(self) -> NoReturn:
         period_s = self.scheme.settings.period_s
         while True:
             self._carry_out(self.scheme.tick(time.monotonic(), self.flows.flows))
-            if self.flows.flows or period_s > IDLE_POLL_S:
+            if self.flows.busy or period_s > IDLE_POLL_S:
                 await asyncio.sleep(period_s)
             else:  # waking up is most of what an idle agent costs
                 self._polled.clear()

@@ -48,6 +48,8 @@ class FlowTable:
         self._by_match: dict[bytes, _Pin] = {}
         self._by_id: dict[int, _Pin] = {}
         self._flows: dict[int, Flow] = {}
+        self.busy = False
+        """Some flow is sending, or has just begun."""
 
     @property
     def flows(self) -> Collection[Flow]:
@@ -72,6 +74,7 @@ class FlowTable:
                 messages += self._count(pin, entry)
             elif pin.flow.rate_bps and entry.age_s - pin.steps[-1][0] > IDLE_S:
                 pin.flow.rate_bps = 0.0
+        self.busy = any(pin.flow.rate_bps or pin.age_s < IDLE_S for pin in seen.values())
         if seen != self._by_match:
             self._by_match = seen
             self._by_id = {pin.flow.id: pin for pin in seen.values()}

@@ -2,20 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from statistics import fmean
 
 from tpm.lab import building
 from tpm.lab.fabric import fabric_type, make_plan
 from tpm.lab.measuring import measure
 from tpm.lab.plan import Plan
-from tpm.topology import Link, Port, Topology
-from tpm.workload import Run, Transfer, Workload
+from tpm.topology import Link, Topology
+from tpm.workload import Run, Workload
 
 Progress = Callable[[str, float], None]
 """Takes what is being done, and the share of the whole that is done."""
-
-# Flows that share no link must fill their hosts' links this far, or the machine is the limit.
-_SOUND_LOAD = 0.85
 
 
 def bench(
@@ -46,10 +42,8 @@ def bench(
                 def tick(now_s: float, seed: int = seed) -> None:
                     report(f"sending, seed {seed}", now_s / workload.duration_s)
 
-                transfers = workload.transfers(seed)
-                run = measure(lab, transfers, workload.duration_s, seed, tick)
-                notes = [*run.notes, *(_shortfall(run, plan, transfers) if label in stars else ())]
-                runs.append(replace(run, scheme=label, baseline=baselines[label], notes=notes))
+                run = measure(lab, workload.transfers(seed), workload.duration_s, seed, tick)
+                runs.append(replace(run, scheme=label, baseline=baselines[label]))
     return sorted(runs, key=lambda run: run.scheme in stars)
 
 
@@ -61,19 +55,3 @@ def _star(topology: Topology) -> Topology:
         for port, host in enumerate(topology.hosts)
     )
     return Topology(f"star:{len(links)}", topology.hosts, (switch,), links)
-
-
-def _shortfall(run: Run, star: Plan, transfers: Sequence[Transfer]) -> list[str]:
-    """On one switch, an endless flow fills the link of its sender or that of its receiver."""
-    topology = star.topology
-
-    def fuller_link(transfer: Transfer) -> float:
-        links = Port(transfer.source, 0), topology.attachment(transfer.destination)
-        return max(run.link_loads[port] for port in links)
-
-    loads = [
-        fuller_link(each) for each in transfers if each.size_bytes is None and not each.start_s
-    ]
-    if not loads or fmean(loads) >= _SOUND_LOAD:
-        return []
-    return ["the CPU was the limit, as flows did not fill their links even here; lower --rate"]

@@ -3,27 +3,28 @@
 import os
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
-from typing import Self
+from statistics import median
+from typing import Any, Self
 
 from tpm.lab.fabric import fabric_of
 from tpm.lab.hosts import hosts_of
 from tpm.lab.lab import Lab
 from tpm.lab.links import sent_bytes
 from tpm.lab.load import Connection, Load
-from tpm.topology import Port
+from tpm.topology import Port, shortest_paths
 from tpm.workload import Outcome, Run, Transfer
 
 SETTLE_S = 5.0
 """Endless flows are measured from this time on, or over the second half of a shorter run."""
 DRAIN_FACTOR = 3
 """Finite transfers may go on for this many times the duration after it has ended."""
-CPU_LIMIT = 0.9
 
+_BUSY_CPU, _FULL_LINK = 0.9, 0.9
 _INTERVAL_S = 0.5
 _QUIET_TIMEOUT_S = 5.0
 
@@ -70,10 +71,21 @@ def measure(
         while load.now_s < deadline_s and any(map(_is_under_way, load.connections)):
             run_until(min(deadline_s, load.now_s + _INTERVAL_S))
         first, last = settling.result() if settling else before, ending.result()
-        moves = _moves_by_flow(lab) if endless else {}
+        flows = _elephants(lab) if endless else {}
         during = (last.counters if endless else _counters(lab)) - before.counters
 
     span_s, settled = last.at_s - first.at_s, last.counters - first.counters
+    link_loads = {
+        port: min(1.0, 8 * (count - first.link_bytes[port]) / span_s / rate_bps)
+        for port, count in last.link_bytes.items()
+        if (rate_bps := lab.rate_bps(lab.topology.link_at(port)))
+    }
+    moves = {port: flow["moves"] for port, flow in flows.items()}
+    fullest = [
+        _fullest_link(lab, link_loads, each.transfer, flows.get(each.source_port))
+        for each in load.connections
+        if each.transfer.size_bytes is None
+    ]
     broken = sum(connection.broken for connection in load.connections)
     return Run(
         scheme=str(lab.plan.scheme),
@@ -87,17 +99,13 @@ def measure(
             (end_s, 8 * (total - earlier) / (end_s - start_s))
             for (start_s, earlier), (end_s, total) in pairwise(samples)
         ],
-        link_loads={
-            port: min(1.0, 8 * (count - first.link_bytes[port]) / span_s / rate_bps)
-            for port, count in last.link_bytes.items()
-            if (rate_bps := lab.rate_bps(lab.topology.link_at(port)))
-        },
+        link_loads=link_loads,
         moves=during["moves"],
         settled_moves_per_s=settled["moves"] / span_s,
         control_bps=8 * settled["signalling_bytes"] / span_s / len(lab.topology.hosts),
         notes=[
             *fabric.notes(),
-            *_cpu_notes(first, last),
+            *_cpu_notes(first, last, fullest),
             *([f"{broken} connections broke"] if broken else []),
         ],
     )
@@ -114,12 +122,22 @@ def _counters(lab: Lab) -> Counter[str]:
     return total
 
 
-def _moves_by_flow(lab: Lab) -> dict[int, int]:
+def _elephants(lab: Lab) -> dict[int, dict[str, Any]]:
     """By source port, which no two of a run's connections share."""
-    flows = (
-        flow for host in hosts_of(lab) for flow in host.ask("flows", elephants_only=True)["flows"]
-    )
-    return {flow["src_port"]: flow["moves"] for flow in flows}
+    answers = (host.ask("flows", elephants_only=True) for host in hosts_of(lab))
+    return {flow["src_port"]: flow for answer in answers for flow in answer["flows"]}
+
+
+def _fullest_link(
+    lab: Lab, loads: Mapping[Port, float], transfer: Transfer, flow: dict[str, Any] | None
+) -> float:
+    """The load of the fullest link on a flow's path; if that is unknown, on any shortest path."""
+    if flow:
+        ports: Iterable[Port] = map(Port, flow["path"], flow["port_address"])
+    else:
+        paths = shortest_paths(lab.topology, transfer.source).to(transfer.destination)
+        ports = (port for path in paths for port in path.exits)
+    return max(loads.get(port, 0.0) for port in ports)
 
 
 def _wait_for_quiet(lab: Lab) -> None:
@@ -138,10 +156,14 @@ def _cpu_ticks() -> tuple[int, int]:
     return sum(row[3] + row[4] for row in ticks), sum(map(sum, ticks))
 
 
-def _cpu_notes(first: _Snapshot, last: _Snapshot) -> list[str]:
-    idle, total = (
-        after - before for before, after in zip(first.cpu_ticks, last.cpu_ticks, strict=True)
-    )
-    if not total or 1 - idle / total < CPU_LIMIT:
+def _cpu_notes(first: _Snapshot, last: _Snapshot, fullest_links: Sequence[float]) -> list[str]:
+    """A busy CPU alone proves nothing, as OVS batches packets just as far as it must. But an
+    endless flow that crosses no full link is held back by something other than the network."""
+    idle, total = (last.cpu_ticks[index] - first.cpu_ticks[index] for index in (0, 1))
+    if not total or 1 - idle / total < _BUSY_CPU:
         return []
-    return [f"the CPU was over {CPU_LIMIT:.0%} busy, and may have been the limit; lower --rate"]
+    if not fullest_links:
+        return [f"the CPU was over {_BUSY_CPU:.0%} busy, and may have been the limit; lower --rate"]
+    if median(fullest_links) < _FULL_LINK:
+        return ["the CPU was the limit, as most flows crossed no full link; lower --rate"]
+    return []

@@ -39,7 +39,8 @@ class OpenVSwitch:
         few_threads = "other_config:n-handler-threads=1 other_config:n-revalidator-threads=1"
         self.vsctl(["init", f"set Open_vSwitch . {few_threads}", *commands], "--no-wait")
         switch = ["ovs-vswitchd", self.remote, "--pidfile", "--disable-system", *_QUIET]
-        self.switch.start(switch, self.namespace, self.environment)
+        # Preempting the agents for every packet would leave them no time on a small machine.
+        self.switch.start(["chrt", "--batch", "0", *switch], self.namespace, self.environment)
 
     def vsctl(self, commands: Iterable[str], *options: str) -> str:
         words = [word for command in commands for word in ("--", *command.split())]

@@ -4,8 +4,8 @@ The agent and the simulator drive a scheme in the same way:
 
 - A new flow is hashed onto one of the paths that `offer` gave beforehand, and stays there until a
   `Move`. So no packet waits for a decision.
-- `tick` is called every `period_s` with the host's flows (a host without any may be left for half
-  a second), and `hear` with each observation as it arrives. Both return decisions. Offers are read
+- `tick` is called every `period_s` with the host's flows (or every 0.4 s while none of them
+  sends), and `hear` with each observation as it arrives. Both return decisions. Offers are read
   again after either.
 - Time is a number handed in, and chance comes from `rng`.
 """
