@@ -7,7 +7,7 @@ import sys
 import typer
 
 from tpm.errors import TpmError
-from tpm.manager import controller_commands, p4_commands
+from tpm.manager import controller_commands, p4_commands, tree_commands
 
 app = typer.Typer(
     help="Program the fabric's switches.",
@@ -22,6 +22,7 @@ app.command()(controller_commands.control)
 app.command()(controller_commands.status)
 app.command()(controller_commands.routes)
 app.command()(controller_commands.topology)
+app.command("trees")(tree_commands.install)
 
 
 def main() -> None:
