@@ -39,6 +39,9 @@ class Health:
     def blacklist(self, tor: str) -> Set[int]:
         return self._blacklists.get(tor, frozenset())
 
+    def blacklists(self) -> dict[str, list[int]]:
+        return {tor: sorted(vlans) for tor, vlans in self._blacklists.items()}
+
     def faults(self) -> Counter[int]:
         """For how many ToRs each tree is blacklisted."""
         return Counter(vlan for vlans in self._blacklists.values() for vlan in vlans)

@@ -71,6 +71,13 @@ class Tpm(Stp[TpmSettings]):
             "blacklisted": path.vlan in self._health.blacklist(path.end),
         }
 
+    def status(self, now_s: float) -> dict[str, Any]:
+        parts = sorted(self.usage.parts.items())
+        return super().status(now_s) | {
+            "counted_flows": {host: sum(c.flows for c in counts) for host, counts in parts},
+            "blacklists": self._health.blacklists(),
+        }
+
     def tick(self, now_s: float, flows: Collection[Flow]) -> Sequence[Decision]:
         self._tracker.review(now_s, flows)
         self.usage.forget_silent(now_s - MISSED_REFRESHES * self.settings.refresh_s)

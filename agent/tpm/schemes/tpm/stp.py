@@ -43,6 +43,9 @@ class Stp(Scheme[TreeSettingsT]):
     def describe(self, path: Path) -> dict[str, Any]:
         return {"vlan": getattr(path, "vlan", None)}
 
+    def status(self, now_s: float) -> dict[str, Any]:
+        return {"trees": self.plan.vlans}
+
 
 def plan_in_force(topology: Topology, settings: TreeSettings) -> Plan:
     if settings.plan is None:
