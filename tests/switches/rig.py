@@ -16,6 +16,7 @@ from tpm.wire import Template, read_probe
 from tpm.wire.format import Locator
 
 MTU = 9000
+BURST = 24  # frames; BMv2 buffers about 30 at a port, and loses the rest
 
 _serial = count()
 
@@ -90,6 +91,11 @@ class Rig(ExitStack):
     def conforms(self, host, frames):
         """Send frames, and insist that deliveries and every counter are as the model says."""
         frames = list(map(bytes, frames))
+        for start in range(0, len(frames), BURST):
+            self._check_burst(host, frames[start : start + BURST])
+        return predict(self.topology, host, frames)
+
+    def _check_burst(self, host, frames):
         expected, before, delivered = predict(self.topology, host, frames), self._tally(), Counter()
         self.receive()
         for frame in frames:
@@ -108,7 +114,6 @@ class Rig(ExitStack):
                 for name, wanted in vars(expected).items()
             }
             raise AssertionError(differences) from None
-        return expected
 
     def _tally(self):
         dropped, frames, sent_bytes = Counter(), Counter(), Counter()

@@ -8,13 +8,15 @@ h0 h1 h2 h3
 
 import random
 import time
+from contextlib import ExitStack
 from dataclasses import replace
 
 import pytest
 from scapy.layers.l2 import Dot1Q, Ether
 
 from tests.support import needs_root, wait_until
-from tests.switches.rig import MTU, Rig, cabled, interfaces
+from tests.switches.rig import BURST, MTU, Rig, cabled, interfaces
+from tests.switches.testbed import Bmv2Switches, needs_bmv2
 from tpm.schemes.dard.addressing import addressing_of
 from tpm.switches.counters import Drop
 from tpm.switches.kernel import KernelSwitches
@@ -37,12 +39,16 @@ TENANT = bytes.fromhex("020000000002 020000000001 0800") + bytes(range(46))
 TO_H2, TO_L1_AND_HOME = [2, 1, 0], [2, 1, 2, 0, 0]
 
 
-@pytest.fixture(scope="module", params=["kernel"])
-def rig(request):
-    with cabled(TOPOLOGY) as namespace:
-        switches = KernelSwitches.load(TOPOLOGY, namespace, interfaces(TOPOLOGY), TUNING)
-        with Rig(TOPOLOGY, namespace, switches) as rig:
-            yield rig
+@pytest.fixture(scope="module", params=["kernel", pytest.param("bmv2", marks=needs_bmv2)])
+def rig(request, tmp_path_factory):
+    with ExitStack() as stack:
+        namespace = stack.enter_context(cabled(TOPOLOGY))
+        if request.param == "kernel":
+            switches = KernelSwitches.load(TOPOLOGY, namespace, interfaces(TOPOLOGY), TUNING)
+        else:
+            switches = Bmv2Switches(TOPOLOGY, namespace, tmp_path_factory.mktemp("bmv2"), TUNING)
+            stack.enter_context(switches).program()
+        yield stack.enter_context(Rig(TOPOLOGY, namespace, switches))
 
 
 def data(route, size=0, source=H0, **fields):
@@ -256,9 +262,11 @@ def test_a_port_takes_a_new_rate_while_it_runs(rig):
 
 def elephants_after(rig, frames):
     """The counts of l0's ports 2 and 3 once the frames have passed."""
-    for frame in frames:
-        rig.send("h0", frame)
-    return [stamp.elephants for stamp in rig.ask("h0", Template.query(H0, [], [2, 3], [0])).answers]
+    for start in range(0, len(frames) + 1, BURST):
+        for frame in frames[start : start + BURST]:
+            rig.send("h0", frame)
+        reply = rig.ask("h0", Template.query(H0, [], [2, 3], [0]))
+    return [stamp.elephants for stamp in reply.answers]
 
 
 def test_elephants_are_counted_once_each_and_forgotten_when_they_stop(rig):

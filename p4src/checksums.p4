@@ -1,0 +1,5 @@
+/* v1model asks for two checksum controls, and no header here has a checksum. */
+
+control NoChecksums(inout headers_t hdr, inout metadata_t meta) {
+    apply {}
+}
