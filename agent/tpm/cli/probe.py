@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 import typer
 
 from tpm.cli.decode import describe_hop
+from tpm.cli.lab import NameOption
 from tpm.cli.options import JsonOption
 from tpm.cli.origin import Origin, find_origin
 from tpm.cli.output import print_json
@@ -50,8 +51,12 @@ def probe(
     interval: Annotated[float, typer.Option(min=0, max=3600, help="Seconds between rounds.")] = 1.0,
     timeout: Annotated[float, typer.Option(min=0.001, max=3600, help="Seconds to wait.")] = 1.0,
     pcap: Annotated[File | None, typer.Option(help="Write requests and replies here.")] = None,
-    sender: Annotated[str | None, typer.Option("--from", help="The host that sends.")] = None,
+    sender: Annotated[
+        str | None,
+        typer.Option("--from", help="The host that sends: one of the lab's, or of --topology."),
+    ] = None,
     config: Annotated[File | None, typer.Option(help="The agent's configuration file.")] = None,
+    name: NameOption = "lab",
     topology: Annotated[str | None, typer.Option(help="Where there is no agent or lab.")] = None,
     interface: Annotated[str | None, typer.Option(help="The one cabled to the ToR.")] = None,
     as_json: JsonOption = False,
@@ -63,7 +68,7 @@ def probe(
 
     if math.isnan(interval + timeout):
         raise InputError("--interval and --timeout take numbers of seconds")
-    origin = find_origin(sender, config, topology, interface)
+    origin = find_origin(sender, config, topology, interface, name)
     requests = [
         each for chosen in _paths(origin, target, path) for each in _requests(origin, *chosen)
     ]
