@@ -164,6 +164,21 @@ def agent(
 
 
 @app.command()
+def broker(action: AgentAction, name: NameOption = "lab") -> None:
+    """Stop the MQTT broker of a lab under tpm, or start it again."""
+    from tpm.lab.broker import Broker
+
+    lab = _open(name)
+    daemon = Broker(lab).daemon
+    if not daemon.record.exists():
+        raise InputError(f"under {lab.plan.scheme}, the lab runs no broker")
+    if action == AgentAction.STOP:
+        daemon.stop()
+    else:
+        daemon.resume()
+
+
+@app.command()
 def down(name: NameOption = "lab") -> None:
     """End what the lab started, and remove its namespaces."""
     from tpm.lab import building

@@ -24,6 +24,7 @@ from tpm.edge.uplink import check_uplink, raise_uplink
 from tpm.ovs.actions import output
 from tpm.ovs.codec import ofp
 from tpm.ovs.dumps import dump_rules
+from tpm.ovs.monitor import read_changes, watch
 from tpm.ovs.openflow import Connection, Disconnected, Refused, openflow, packet_in_frame
 from tpm.ovs.ovsdb import Unreachable, open_ovsdb
 from tpm.ovs.reconciler import Reconciler
@@ -66,6 +67,7 @@ class Agent:
         self._stale = asyncio.Event()
         self._polled = asyncio.Event()
         self._avoided = self.scheme.avoided
+        self._pinned = asyncio.Event()
 
     async def check(self) -> None:
         """Raise `SetupError` if this host cannot run the configuration. Nothing is changed."""
@@ -101,6 +103,10 @@ class Agent:
             async with openflow(*streams, self._receive) as connection:
                 self._connection = connection
                 self._read_ports(bridge)
+                for channel in self.channels:
+                    channel.connected()
+                for table in self.carrier.watched:
+                    connection.send(watch(table))
                 await _together(
                     connection.ended(),
                     self._watch_ports(bridge),
@@ -160,15 +166,21 @@ class Agent:
     async def _poll_flows(self, connection: Connection) -> NoReturn:
         while True:
             began_s, moves = time.process_time(), self.counters["moves"]
+            self._pinned.clear()
             dump = await dump_rules(connection, Table.PINS)
             if self.counters["moves"] != moves:
                 continue  # the dump may show a flow on the path that it has just left
             for message in self.flows.update(time.monotonic(), dump):
                 connection.send(message)
             self._polled.set()
-            cost_s = time.process_time() - began_s
+            for channel in self.channels:
+                channel.review(self.flows.flows)
+            rest_s = (time.process_time() - began_s) / POLL_SHARE
+            await asyncio.sleep(rest_s)
             period_s = BUSY_POLL_S if self.flows.busy else IDLE_POLL_S
-            await asyncio.sleep(max(period_s, cost_s / POLL_SHARE))
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(period_s - rest_s):
+                    await self._pinned.wait()
 
     async def _tick(self) -> NoReturn:
         period_s = self.scheme.settings.period_s
@@ -215,6 +227,12 @@ class Agent:
             frame = packet_in_frame(message)
             if not any(channel.receive(frame) for channel in self.channels):
                 self.counters["foreign_frames"] += 1
+        elif kind == ofp.OFPT_MULTIPART_REPLY:
+            for change in read_changes(message):
+                if change.table == Table.PINS and not change.removed:
+                    self._pinned.set()
+                for channel in self.channels:
+                    channel.notice(change)
 
 
 async def _together(*jobs: Coroutine[Any, Any, None]) -> None:

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 from tpm.edge.bridge import Bridge
 from tpm.edge.config import Config
 from tpm.edge.pins import set_label
+from tpm.edge.pipeline import Table
 from tpm.ovs.rules import Group, Rule
 from tpm.schemes.base import Scheme
 from tpm.schemes.registry import scheme_type
@@ -17,6 +18,7 @@ from tpm.wire.format import Locator
 CARRIERS = {
     "address-pair": "tpm.edge.address_pair:AddressPairs",
     "port-address": "tpm.edge.port_address:PortAddress",
+    "vlan": "tpm.edge.vlan.carrier:VlanTrees",
 }
 
 
@@ -25,6 +27,8 @@ class Carrier(ABC):
     """How much larger than the tenants' MTU the fabric's must be."""
     channels: ClassVar[tuple[str, ...]] = ()
     """The channels that schemes on this carrier need, as `module:Class`."""
+    watched: ClassVar[tuple[Table, ...]] = ()
+    """The tables whose changes OVS is to report at once. With PINS, a new flow prompts a poll."""
 
     def __init__(self, config: Config, scheme: Scheme[Any]) -> None:
         self.config = config
@@ -36,11 +40,15 @@ class Carrier(ABC):
     async def prepare(self, bridge: Bridge) -> None:  # noqa: B027
         """Set whatever the carrier needs in OVSDB."""
 
+    def basis(self) -> object:
+        """Whatever of the scheme's state `rules` depends on."""
+        return self.scheme.avoided
+
     @abstractmethod
     def rules(self, uplink: int) -> Iterable[Rule | Group]:
         """What takes frames from the uplink to INBOUND, and from SEND and BROADCAST to the uplink.
 
-        They are asked for again when the uplink or the scheme's avoided ports change.
+        They are asked for again when the uplink or `basis` changes.
         """
 
     @abstractmethod

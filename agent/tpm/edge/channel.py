@@ -3,12 +3,13 @@
 import asyncio
 import secrets
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeVar
 
 from tpm.edge.config import Config
-from tpm.schemes.events import Decision, Observation
+from tpm.ovs.monitor import Change
+from tpm.schemes.events import Decision, Flow, Observation
 
 MAX_OUTSTANDING = 4096
 
@@ -38,6 +39,15 @@ class Channel:
     def receive(self, frame: bytes) -> bool:
         """Look at a frame that OVS sent up, and tell whether it was this channel's."""
         return False
+
+    def connected(self) -> None:
+        """OVS has been reached, at the start or anew, and no rule has been sent to it yet."""
+
+    def notice(self, change: Change) -> None:
+        """Look at a change to one of the carrier's `watched` tables."""
+
+    def review(self, flows: Collection[Flow]) -> None:
+        """Look at the flows, which have just been read."""
 
     async def run(self) -> None:
         """Whatever goes on for as long as the agent does."""

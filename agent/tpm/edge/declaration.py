@@ -1,14 +1,14 @@
 """Everything that the bridge should hold, from its ports and the scheme's offers."""
 
 import random
-from collections.abc import Iterator, Set
+from collections.abc import Iterator
 
 from tpm.edge.bridge import Ports
 from tpm.edge.carrier import Carrier
 from tpm.edge.pins import offer_rules, pin_rules
 from tpm.edge.tenants import tenant_rules
 from tpm.ovs.rules import Group, Rule
-from tpm.topology import Path, Port
+from tpm.topology import Path
 
 Entries = list[Rule | Group]
 
@@ -23,7 +23,7 @@ class Declaration:
         self._hash_basis = random.Random(f"{carrier.config.file.seed}/{carrier.host}").getrandbits(
             32
         )
-        self._basis: tuple[Ports, Set[Port]] | None = None
+        self._basis: tuple[Ports, object] | None = None
         self._fixed: Entries = []
         self._offers: dict[str, tuple[Path, ...]] = {}
         self._offer_rules: dict[str, Entries] = {}
@@ -31,7 +31,7 @@ class Declaration:
     def refresh(self, ports: Ports) -> bool:
         """Look at the ports and the scheme again, and tell whether any rule changes."""
         scheme = self._carrier.scheme
-        basis = ports, scheme.avoided
+        basis = ports, self._carrier.basis()
         offers = {destination: scheme.offer(destination) for destination in scheme.destinations()}
         if basis == self._basis and offers == self._offers:
             return False

@@ -5,8 +5,9 @@ From a tenant:   CLASSIFY > ADMIT (LOCATIONS) > OUTBOUND > DELIVER, to a tenant 
                                                          > (PINS) OFFERS > PIN > SEND
 From the uplink: CLASSIFY > ARRIVE (LOCATIONS) > INBOUND > DELIVER or FLOOD
                           > FORGET, for a frame that was bounced
+                          > (TREES) UNTAG > ARRIVE, for a frame on a VLAN tree
 
-OVS itself fills the two tables in brackets, so no packet waits for the agent or needs it alive.
+OVS itself fills the tables in brackets, so no packet waits for the agent or needs it alive.
 `tenants` and `pins` declare the rules that all schemes share, and a carrier declares the rest.
 """
 
@@ -19,6 +20,8 @@ from tpm.ovs.actions import Bits
 class Table(IntEnum):
     CLASSIFY = 0
     ADMIT = 5
+    TREES = 7
+    UNTAG = 8
     ARRIVE = 10
     FORGET = 11
     LOCATIONS = 15

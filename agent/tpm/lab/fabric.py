@@ -18,7 +18,11 @@ from tpm.workload import NON_BLOCKING
 FABRICS = {
     "kernel": [
         "tpm.lab.kernel_fabric:KernelFabric",
+        "tpm.lab.learning_fabrics:KernelLearningFabric",
         "tpm.lab.routers:LinuxRouters",
+    ],
+    "ovs": [
+        "tpm.lab.learning_fabrics:OvsLearningFabric",
     ],
 }
 DEFAULT_FABRIC = "kernel"

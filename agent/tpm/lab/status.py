@@ -2,13 +2,14 @@
 
 from typing import Any
 
+from tpm.lab.broker import Broker
 from tpm.lab.lab import Lab
 from tpm.lab.plan import Plan
 from tpm.schemes.registry import SCHEMES, scheme_type
 
 
 def status_of(lab: Lab) -> dict[str, Any]:
-    plan = lab.plan
+    plan, broker = lab.plan, Broker(lab).daemon.process
     return {
         "name": lab.name,
         "directory": str(lab.directory),
@@ -18,6 +19,7 @@ def status_of(lab: Lab) -> dict[str, Any]:
         "fabric": plan.fabric,
         "mtu": plan.mtu,
         "tenant_mtu": plan.tenant_mtu,
+        "broker_pid": broker and broker.pid,
         "hosts": [_host(lab, host) for host in plan.topology.hosts],
         "links": [
             {
