@@ -24,6 +24,7 @@ FABRICS = {
     "ovs": [
         "tpm.lab.learning_fabrics:OvsLearningFabric",
     ],
+    "bmv2": ["tpm.lab.bmv2_fabric:Bmv2Fabric"],
 }
 DEFAULT_FABRIC = "kernel"
 
