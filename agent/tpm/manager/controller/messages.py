@@ -97,8 +97,8 @@ def _properties(data: bytes) -> dict[int, bytes]:
 
 def packet_in(message: bytes) -> PacketIn:
     with _reading("packet-in"):
-        in_port = codec.find_field(message[24:], "in_port")
-        if in_port is None:
+        in_port = codec.read_match(message[24:])["in_port"]
+        if not isinstance(in_port, int):
             raise ValueError(in_port)
         return PacketIn(message[15], in_port, packet_in_frame(message))
 
