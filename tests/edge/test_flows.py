@@ -52,7 +52,10 @@ def test_ovs_emits_the_bytes_that_scapy_defines(lab):
         headers = IP(src=sender.address, dst=receiver.address) / UDP(sport=4242, dport=9)
         return Ether(src=sender.mac, dst=mac) / headers / mark.ljust(1400)
 
-    with Wire(sender.interface) as wire, Wire(lab.interface(Port("h0", 0)), outgoing=True) as uplink:
+    with (
+        Wire(sender.interface) as wire,
+        Wire(lab.interface(Port("h0", 0)), outgoing=True) as uplink,
+    ):
 
         def emitted(mark, mac=receiver.mac):
             wire.send(datagram(mark, mac))
@@ -71,7 +74,13 @@ def test_ovs_emits_the_bytes_that_scapy_defines(lab):
 
         flooded = datagram(b"flooded", BROADCAST_MAC)
         assert emitted(b"flooded", BROADCAST_MAC) in [
-            [bytes(encapsulate(flooded, here, BROADCAST_MAC, [up, FLOOD_PORT], vlan=77, kind=Kind.BROADCAST))]
+            [
+                bytes(
+                    encapsulate(
+                        flooded, here, BROADCAST_MAC, [up, FLOOD_PORT], vlan=77, kind=Kind.BROADCAST
+                    )
+                )
+            ]
             for up in (1, 2)
         ]
 

@@ -71,7 +71,9 @@ def test_a_tenant_without_an_address_gets_one_by_dhcp(lab):
     client, server = Tenant(lab, "h0", tag=tag), Tenant(lab, "h3", "10.0.9.1", tag=tag)
     request = BOOTP(chaddr=bytes.fromhex(client.mac.replace(":", "")), xid=77)
     discover = request / DHCP(options=[("message-type", "discover"), "end"])
-    offer = BOOTP(op=2, xid=77, yiaddr="10.0.9.50") / DHCP(options=[("message-type", "offer"), "end"])
+    offer = BOOTP(op=2, xid=77, yiaddr="10.0.9.50") / DHCP(
+        options=[("message-type", "offer"), "end"]
+    )
     with (
         socket_in(server.namespace, kind=socket.SOCK_DGRAM) as service,
         Wire(client.interface) as wire,
@@ -138,7 +140,11 @@ def test_a_port_whose_tag_changes_leaves_its_old_network_at_once(lab):
     ping(left.namespace, mover.address)
     mover.retag(new)
     ping(joined.namespace, mover.address)
-    with Wire(left.interface) as wire, Wire(mover.interface) as moved, Wire(witness.interface) as seen:
+    with (
+        Wire(left.interface) as wire,
+        Wire(mover.interface) as moved,
+        Wire(witness.interface) as seen,
+    ):
         wire.send(frame(left, mover.mac, mark))
         flush(left, wire, seen)
         assert not moved.heard(mark)

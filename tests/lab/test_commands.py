@@ -69,7 +69,9 @@ def test_a_lab_comes_up_obeys_and_leaves_nothing_behind(name):
     assert "rate 5Mbit" in run(["tc", "class", "show", "dev", "s0p1"], lab.fabric_namespace)
     assert "no link joins" in tpmctl("lab", "link", "l0", "l1", "down", status=2).stderr
 
-    bystander = subprocess.Popen(["ip", "netns", "exec", first["tenant_namespace"], "sleep", "1000"])
+    bystander = subprocess.Popen(
+        ["ip", "netns", "exec", first["tenant_namespace"], "sleep", "1000"]
+    )
     try:
         tpmctl("lab", "down")
         assert bystander.poll() is None

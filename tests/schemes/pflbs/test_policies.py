@@ -33,7 +33,9 @@ def test_stride_traffic_shares_no_link(name, stride):
 
 
 def test_the_pattern_decides_between_the_two():
-    scheme, by_source, by_destination = (policy(n, "h0") for n in ("pattern", "source", "destination"))
+    scheme, by_source, by_destination = (
+        policy(n, "h0") for n in ("pattern", "source", "destination")
+    )
     flows = [
         Flow(number, host, scheme.offer(host)[0], 0, rate_bps=1e6, elephant=True)
         for number, host in enumerate(["h7", "h9"])

@@ -67,7 +67,9 @@ def test_the_defaults_are_the_papers():
 def test_metrics_are_the_maximum_the_variance_in_points_and_the_mean_queue():
     links = [
         LinkState(Port("s", number), RATE_BPS, share, queue_bytes, 0)
-        for number, (share, queue_bytes) in enumerate([(0.1, 0), (0.5, 6000), (0.3, 0), (0.3, 2000)])
+        for number, (share, queue_bytes) in enumerate(
+            [(0.1, 0), (0.5, 6000), (0.3, 0), (0.3, 2000)]
+        )
     ]
     assert Metrics.of(links) == pytest.approx((0.5, 200, 2000))
     assert Metrics.of(links, 0.2 * RATE_BPS, {links[1].port}) == pytest.approx((0.3, 75, 2000))
