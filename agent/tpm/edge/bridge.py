@@ -22,6 +22,10 @@ ADDED = "tpm-agent-added"
 """In `external_ids` of a bridge or port that the agent made."""
 FAIL_MODE = "tpm-agent-fail-mode"
 """In `external_ids` of a bridge that it found: the `fail_mode` that the bridge had."""
+VLAN_LIMIT = "tpm-agent-vlan-limit"
+"""In `external_ids` of the bridge: the `vlan-limit` that Open vSwitch had, if it was changed."""
+TRUNKS = "tpm-agent-trunks"
+"""In `external_ids` of an uplink: the `trunks` that it had, if they were changed."""
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The agent's TOML file, as docs/configuration.md describes it."""
 
+import ipaddress
 import re
 import tomllib
 from collections.abc import Sequence
@@ -24,6 +25,15 @@ FILE_VARIABLE = "TPM_AGENT_CONFIG"
 
 Rate = Annotated[int, BeforeValidator(lambda value: parse_rate(str(value)))]
 InterfaceName = Annotated[str, Field(pattern=r"^[^\s/:]{1,15}$")]
+
+
+def _parse_listen(text: object) -> tuple[str, int] | None:
+    if text == "":
+        return None
+    address, _, port = str(text).rpartition(":")
+    if not (address and port.isdecimal() and 0 < int(port) < 65536):
+        raise ValueError('write it like "127.0.0.1:9469" or "[::1]:9469", or "" for none')
+    return str(ipaddress.ip_address(address.strip("[]"))), int(port)
 
 
 class Section(BaseModel):
@@ -55,6 +65,7 @@ class ConfigFile(Section):
     scheme: str = DEFAULT_SCHEME
     seed: int | None = None
     control_socket: Path = DEFAULT_SOCKET
+    metrics: Annotated[tuple[str, int] | None, BeforeValidator(_parse_listen)] = ("127.0.0.1", 9469)
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     bridge: BridgeSection
     tenants: TenantsSection = TenantsSection()
