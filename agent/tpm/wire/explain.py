@@ -1,6 +1,7 @@
 """What a frame is and says, with the names of a topology if there is one. Any bytes will do."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,8 +25,11 @@ from tpm.wire.format import (
     VERSION,
     Kind,
     Locator,
+    SignalKind,
 )
 from tpm.wire.layers import Data, Record, Signal
+from tpm.wire.news import read_news
+from tpm.wire.trees import Prefix, TreeKind, TreeSignal, read_tree_signal
 
 _ETHERNET_BYTES = 14
 _SIGNAL_BYTES = len(Signal())
@@ -63,6 +67,8 @@ def explain(frame: bytes, topology: Topology | None = None) -> Explanation:
     ethertype = int.from_bytes(frame[12:_ETHERNET_BYTES])
     if ethertype == DATA_ETHERTYPE:
         return _data(frame, topology)
+    if (signal := read_tree_signal(frame)) and signal.kind in list(TreeKind):
+        return _tree_signal(frame, signal, topology)
     if ethertype == SIGNAL_ETHERTYPE:
         return _signal(frame, topology)
     return Explanation("foreign", _summary(frame))
@@ -138,7 +144,7 @@ def _signal(frame: bytes, topology: Topology | None) -> Explanation:
     summary = f"from {source}, nonce {header.nonce:016x}, {cursor} of {count} records stamped"
     return Explanation(
         header.sprintf("%Signal.kind%"),
-        summary + (f", then {len(payload)} bytes" if any(payload) else ""),
+        summary + _payload(header.kind, payload, topology),
         {
             "source": source,
             "nonce": f"{header.nonce:016x}",
@@ -146,6 +152,32 @@ def _signal(frame: bytes, topology: Topology | None) -> Explanation:
             "payload": payload.hex(),
         },
         tuple(_hops(header, first, topology)),
+    )
+
+
+def _payload(kind: int, payload: bytes, topology: Topology | None) -> str:
+    if topology and kind == SignalKind.NEWS:
+        with suppress(ValueError):
+            news = read_news(topology, payload)
+            link = f"{news.port.node} - {topology.peer(news.port).node}"
+            return f": {news.finder} found {link} to lose {news.loss:.0%}"
+    return f", then {len(payload)} bytes" if any(payload) else ""
+
+
+def _tree_signal(frame: bytes, signal: TreeSignal, topology: Topology | None) -> Explanation:
+    def host(address: bytes) -> str:
+        """Each of the trees' prefixes is followed by a locator."""
+        return _host(Prefix.HOST.to_bytes(3) + address[3:], topology)
+
+    destination, source = frame[:6], frame[6:12]
+    summary = {
+        TreeKind.ANNOUNCEMENT: f"{source.hex(':')} is on {host(destination)}",
+        TreeKind.ROLL_CALL: f"from {host(source)}",
+        TreeKind.ECHO: f"{host(source)} > {host(destination)}, nonce {signal.nonce:016x}",
+    }
+    kind = TreeKind(signal.kind)
+    return Explanation(
+        kind.name.lower(), f"{summary[kind]}, tree {signal.tree}", {"tree": signal.tree}
     )
 
 
