@@ -51,9 +51,9 @@ class Bmv2Switches:
         control = self.topology.control[switch]
         ports = {n: interface(Port(switch, n)) for n in self.topology.peers(switch)}
         command = bmv2.command(control.grpc, control.device_id, ports, self._directory)
-        self.processes[switch] = subprocess.Popen(
-            ["ip", "netns", "exec", self._namespace, *command]
-        )
+        with (self._directory / f"{switch}.log").open("a") as log:
+            inside = ["ip", "netns", "exec", self._namespace, *command]
+            self.processes[switch] = subprocess.Popen(inside, stdout=log)
         wait_until((self._directory / switch).exists)
 
     def kill(self, switch):
