@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from tpm.errors import InputError, SetupError
-from tpm.ovs.ovsdb import Ovsdb, Row, Transaction, open_ovsdb
+from tpm.ovs.ovsdb import Ovsdb, Row, Transaction, Unreachable, open_ovsdb
 from tpm.schemes.trees.plan import UNTAGGED, Plan
 from tpm.topology import Port, Topology
 
@@ -56,10 +56,7 @@ async def install_trees(topology: Topology, plan: Plan, *, prune: bool = False) 
     remotes = {name: control.ovsdb for name, control in topology.control.items() if control.ovsdb}
     wanted = {port: vlans for port, vlans in plan.trunks(topology).items() if port.node in remotes}
     async with AsyncExitStack() as stack:
-        databases = {
-            remote: await stack.enter_async_context(open_ovsdb(remote, COLUMNS))
-            for remote in dict.fromkeys(remotes.values())
-        }
+        databases = {remote: await _open(stack, remote) for remote in sorted({*remotes.values()})}
         rows: dict[Port, Row] = {}
         for switch, remote in remotes.items():
             rows |= _find_ports(databases[remote], remote, topology, switch)
@@ -72,6 +69,15 @@ async def install_trees(topology: Topology, plan: Plan, *, prune: bool = False) 
             await asyncio.gather(*(_apply(*part, step) for part in work.items()))
     installed = frozenset().union(*(trunk.trees for trunk in trunks.values()))
     return Outcome(changed, installed.difference(plan.links_by_vlan()))
+
+
+async def _open(stack: AsyncExitStack, remote: str) -> Ovsdb:
+    try:
+        return await stack.enter_async_context(open_ovsdb(remote, COLUMNS))
+    except Unreachable as error:
+        # The `ovs` library does not tell a failed handshake from a closed port.
+        hint = ", or check both sides' certificates" if remote.startswith("ssl:") else ""
+        raise Unreachable(f"{error}{hint}. No switch was changed") from None
 
 
 def _find_ports(database: Ovsdb, remote: str, topology: Topology, switch: str) -> dict[Port, Row]:

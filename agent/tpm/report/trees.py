@@ -1,7 +1,6 @@
 """A picture of a plan's trees, and of the search that found them."""
 
 import math
-from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -10,6 +9,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 
+from tpm.report.layout import Places, place_switches
 from tpm.schemes.trees.evolution import Generation
 from tpm.schemes.trees.genome import switch_links
 from tpm.schemes.trees.plan import Plan, Tree
@@ -19,8 +19,6 @@ MAX_TREES = 16
 MAX_NAMED_SWITCHES = 24
 _COLUMNS = 4
 
-Places = dict[str, tuple[float, float]]
-
 
 def draw_plan(topology: Topology, plan: Plan, history: Sequence[Generation], file: Path) -> None:
     shown = plan.trees[:MAX_TREES]
@@ -29,30 +27,12 @@ def draw_plan(topology: Topology, plan: Plan, history: Sequence[Generation], fil
     part = f" (the first {len(shown)} are drawn)" if len(shown) < len(plan.trees) else ""
     figure.suptitle(f"{topology.name}: {history[-1].best}{part}", parse_math=False)
     upper, lower = figure.subfigures(2, 1, height_ratios=[3 * rows, 3], squeeze=False).flat
-    places = _layout(topology)
+    places = place_switches(topology)
     for index, tree in enumerate(shown):
         axes = upper.add_subplot(rows, min(_COLUMNS, len(shown)), index + 1)
         _draw_tree(axes, topology, places, tree, f"C{index}")
     _draw_search(lower, history)
     figure.savefig(file)
-
-
-def _layout(topology: Topology) -> Places:
-    """Levels as rows where links only join different levels; otherwise a ring."""
-    levels = topology.levels
-    if any(levels[link.a] == levels[link.b] for link in topology.links):
-        step = math.tau / len(topology.switches)
-        return {
-            s: (math.sin(n * step), math.cos(n * step)) for s, n in topology.switch_index.items()
-        }
-    rows = defaultdict(list)
-    for switch in topology.switches:
-        rows[levels[switch]].append(switch)
-    return {
-        switch: ((index + 0.5) / len(row), level)
-        for level, row in rows.items()
-        for index, switch in enumerate(row)
-    }
 
 
 def _draw_tree(axes: Axes, topology: Topology, places: Places, tree: Tree, colour: str) -> None:
