@@ -1,7 +1,8 @@
-"""tpm-agent's entry point: arguments, signals, and reloading."""
+"""tpm-agent's entry point: its arguments, and the one place where an error becomes a status."""
 
 import argparse
 import asyncio
+import contextlib
 import logging
 import os
 import signal
@@ -9,15 +10,25 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-from tpm.edge import control, reports, systemd
-from tpm.edge.agent import Agent
-from tpm.edge.config import DEFAULT_FILE, load_config
-from tpm.errors import SetupError, TpmError
-
-log = logging.getLogger(__name__)
+from tpm.edge import systemd
+from tpm.errors import TpmError
 
 
 def main() -> None:
+    # Loading the libraries takes a second, in which a reload must not end the agent.
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
+    logging.getLogger().addHandler(systemd.log_handler())
+    try:
+        with contextlib.suppress(KeyboardInterrupt, asyncio.CancelledError):
+            _run(_parse_arguments())
+    except TpmError as error:
+        print(f"tpm-agent: {error}", file=sys.stderr)
+        sys.exit(error.exit_status)
+
+
+def _parse_arguments() -> argparse.Namespace:
+    from tpm.edge.config import DEFAULT_FILE, FILE_VARIABLE
+
     parser = argparse.ArgumentParser(
         prog="tpm-agent", description="Steer this host's tenants' flows from Open vSwitch."
     )
@@ -25,92 +36,32 @@ def main() -> None:
         "-c",
         "--config",
         type=Path,
-        default=DEFAULT_FILE,
+        default=os.environ.get(FILE_VARIABLE, DEFAULT_FILE),
         metavar="FILE",
         help="default: %(default)s",
     )
-    parser.add_argument(
+    instead = parser.add_mutually_exclusive_group()
+    instead.add_argument(
         "--check", action="store_true", help="validate the file, and change nothing"
     )
+    instead.add_argument(
+        "--remove", action="store_true", help="undo what a stopped agent did to Open vSwitch"
+    )
     parser.add_argument("--version", action="version", version=f"%(prog)s {version('tpm-agent')}")
-    arguments = parser.parse_args()
-    logging.getLogger().addHandler(systemd.log_handler())
-    try:
-        if arguments.check:
-            file = Agent(load_config(arguments.config)).config.file
-            print(f"{arguments.config} is valid: {file.host} runs {file.scheme}")
-        else:
-            asyncio.run(_serve(arguments.config))
-    except TpmError as error:
-        print(f"tpm-agent: {error}", file=sys.stderr)
-        sys.exit(error.exit_status)
-    except (KeyboardInterrupt, asyncio.CancelledError):
-        pass
+    return parser.parse_args()
 
 
-async def _serve(file: Path) -> None:
-    """Run an agent; on SIGHUP, put one with the new configuration in its place."""
-    loop, this_task, reload = asyncio.get_running_loop(), asyncio.current_task(), asyncio.Event()
-    assert this_task
-    loop.add_signal_handler(signal.SIGTERM, this_task.cancel)
-    loop.add_signal_handler(signal.SIGHUP, reload.set)
-    watchdog = asyncio.create_task(systemd.feed_watchdog())
-    try:
-        agent = await _prepare(file)
-        while True:
-            logging.getLogger("tpm").setLevel(agent.config.file.log_level.upper())
-            async with control.serve(agent.config.file.control_socket, reports.commands(agent)):
-                agent = await _run_until_replaced(agent, file, reload)
-    finally:
-        watchdog.cancel()
-        systemd.notify("STOPPING=1")
+def _run(arguments: argparse.Namespace) -> None:
+    from tpm.edge.agent import Agent
+    from tpm.edge.config import load_config
+    from tpm.edge.removal import remove
+    from tpm.edge.service import Service
 
-
-async def _prepare(file: Path) -> Agent:
-    agent = Agent(await asyncio.to_thread(load_config, file))
-    directory = agent.config.file.bridge.run_directory
-    if not os.access(directory, os.F_OK):
-        raise SetupError(
-            f"there is no {directory}: install and start Open vSwitch, or set bridge.run_directory"
-        )
-    if os.access(directory / "db.sock", os.F_OK) and not os.access(directory / "db.sock", os.W_OK):
-        raise SetupError(f"{directory}/db.sock is closed to this user; run tpm-agent as root")
-    await agent.check()
-    return agent
-
-
-async def _run_until_replaced(agent: Agent, file: Path, reload: asyncio.Event) -> Agent:
-    running = asyncio.create_task(agent.run())
-    announcing = asyncio.create_task(_announce(agent))
-    replacing = asyncio.create_task(_await_successor(file, reload))
-    tasks = [running, announcing, replacing]
-    try:
-        await asyncio.wait([running, replacing], return_when=asyncio.FIRST_COMPLETED)
-        if running.done():
-            running.result()
-        return replacing.result()
-    finally:
-        for task in tasks:
-            task.cancel()
-        await asyncio.wait(tasks)
-
-
-async def _announce(agent: Agent) -> None:
-    await agent.ready.wait()
-    file = agent.config.file
-    systemd.notify("READY=1", f"STATUS={file.host} runs {file.scheme} on {file.bridge.name}")
-
-
-async def _await_successor(file: Path, reload: asyncio.Event) -> Agent:
-    while True:
-        await reload.wait()
-        reload.clear()
-        systemd.notify_reloading()
-        try:
-            successor = await _prepare(file)
-        except TpmError as error:
-            log.error("keeping the old configuration: %s", error)
-            systemd.notify("READY=1", f"STATUS=kept the old configuration: {error}")
-        else:
-            log.info("reloaded %s", file)
-            return successor
+    if arguments.check:
+        file = Agent(load_config(arguments.config)).config.file
+        print(f"{arguments.config} is valid: {file.host} runs {file.scheme}")
+    elif arguments.remove:
+        undone = asyncio.run(remove(load_config(arguments.config).file))
+        print(*undone or ["there was nothing to remove"], sep="\n")
+    else:
+        asyncio.run(Service(arguments.config).run())

@@ -5,7 +5,6 @@ import contextlib
 import logging
 import os
 import socket
-import time
 
 
 def notify(*states: str) -> None:
@@ -16,10 +15,6 @@ def notify(*states: str) -> None:
         manager.setblocking(False)
         abstract = address.startswith("@")
         manager.sendto("\n".join(states).encode(), "\0" + address[1:] if abstract else address)
-
-
-def notify_reloading() -> None:
-    notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
 
 
 async def feed_watchdog() -> None:
