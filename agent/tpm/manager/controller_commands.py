@@ -9,7 +9,7 @@ import typer
 
 from tpm.edge.control import ask
 from tpm.errors import InputError
-from tpm.manager.controller.settings import ControllerSettings
+from tpm.manager.controller.settings import OPENFLOW_PORT, SOCKET_VARIABLE, ControllerSettings
 from tpm.manager.options import JsonOption, RateOption
 from tpm.schemes.registry import SchemeChoice
 from tpm.schemes.routing.registry import ROUTERS, create_router
@@ -18,7 +18,7 @@ from tpm.units import format_rate, parse_rate
 DEFAULT_SOCKET = Path("/run/tpm-manager/control.sock")
 
 SocketOption = Annotated[
-    Path, typer.Option(envvar="TPM_MANAGER_SOCKET", help="The controller's control socket.")
+    Path, typer.Option(envvar=SOCKET_VARIABLE, help="The controller's control socket.")
 ]
 
 
@@ -26,7 +26,9 @@ def control(
     scheme: Annotated[
         str, typer.Option(help=f"One of {', '.join(ROUTERS)}, with any :KEY=VALUE settings.")
     ] = "reroute",
-    listen: Annotated[str, typer.Option(help="Where switches connect.")] = "127.0.0.1:6653",
+    listen: Annotated[
+        str, typer.Option(help="Where switches connect.")
+    ] = f"127.0.0.1:{OPENFLOW_PORT}",
     topology: Annotated[
         str | None, typer.Option(help="Names and rates. No other switch or link is then used.")
     ] = None,

@@ -18,10 +18,9 @@ from tpm.manager.controller import status
 from tpm.manager.controller.controller import Controller
 from tpm.manager.controller.network import datapath_ids
 from tpm.manager.controller.sessions import Visit
+from tpm.manager.controller.settings import OPENFLOW_PORT
 from tpm.topology import Topology, dump_topology, load_topology
 from tpm.workload.demands import Demand, read_demands
-
-OPENFLOW_PORT = 6653
 
 log = logging.getLogger(__name__)
 

@@ -2,6 +2,9 @@
 
 from pydantic import BaseModel, ConfigDict, Field
 
+OPENFLOW_PORT = 6653
+SOCKET_VARIABLE = "TPM_MANAGER_SOCKET"
+
 
 class ControllerSettings(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)

@@ -56,7 +56,7 @@ class Router(Generic[SettingsT]):
         self._defaults: dict[Traffic, Route] = {}
 
     @classmethod
-    def lab_settings(cls, rate_bps: int) -> dict[str, Any]:
+    def lab_settings(cls) -> dict[str, Any]:
         """The timers that replace the defaults in a lab."""
         return {"period_s": 1.0}
 

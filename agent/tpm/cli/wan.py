@@ -1,0 +1,86 @@
+"""tpmctl wan: plan DFSM for steady demands, and set it beside the alternatives."""
+
+import random
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from tpm.cli.options import JsonOption, RateOption, SeedOption, TopologyArgument, optional_rate
+from tpm.cli.output import print_json, print_table, stderr, stdout
+from tpm.cli.results import ReportOption, prepare_report
+from tpm.errors import InputError
+from tpm.report import wan as report
+from tpm.schemes.dfsm.comparison import Evaluation, compare, scaled_to
+from tpm.schemes.dfsm.planner import DfsmSettings
+from tpm.topology import Topology, load_topology
+from tpm.workload.demands import Demand, random_demands, read_demands
+
+DEFAULT_LOAD = 0.9
+
+
+def wan(
+    source: TopologyArgument,
+    demands_file: Annotated[
+        Path | None,
+        typer.Option(
+            "--demands",
+            metavar="CSV",
+            help="src,dst,rate[,min_latency,max_latency]. Without it, all pairs at random rates.",
+        ),
+    ] = None,
+    rate: RateOption = None,
+    load: Annotated[
+        float | None,
+        typer.Option(
+            help="Scale the demands until ECMP fills this share of its busiest link."
+            f"  [default: {DEFAULT_LOAD} for random demands]"
+        ),
+    ] = None,
+    paths: Annotated[
+        int, typer.Option(min=1, max=64, help="How many paths each pair may choose from.")
+    ] = DfsmSettings().paths,
+    propagation: Annotated[
+        bool, typer.Option("--propagation", help="Add the links' propagation delays.")
+    ] = False,
+    folder: ReportOption = None,
+    seed: SeedOption = 0,
+    as_json: JsonOption = False,
+) -> None:
+    """Plan DFSM between sites, beside ECMP, tunnels, per-flow paths and even splits."""
+    topology = load_topology(source, optional_rate(rate))
+    demands = _demands(topology, demands_file, load, seed)
+    prepare_report(folder)
+    evaluations = compare(topology, demands, DfsmSettings(paths=paths, propagation=propagation))
+    about = report.describe(topology, demands)
+    if folder:
+        from tpm.report.wan_page import write_report  # matplotlib is optional, and slow to import
+
+        stderr.print(f"wrote {write_report(folder, about, evaluations)}")
+    if as_json:
+        results = [_result(evaluation) for evaluation in evaluations]
+        print_json({"topology": topology.name, "pairs": len(demands), "results": results})
+        return
+    stdout.print(about)
+    print_table(report.HEADINGS, map(report.row, evaluations))
+    for line in report.overloads(evaluations):
+        stdout.print(line)
+
+
+def _demands(topology: Topology, file: Path | None, load: float | None, seed: int) -> list[Demand]:
+    if load is not None and not 0 < load <= 100:
+        raise InputError(f"--load is a share of a link, like 0.9, not {load:g}")
+    if file is None:
+        demands = random_demands(topology, random.Random(seed))
+        return scaled_to(topology, demands, load or DEFAULT_LOAD)
+    demands = read_demands(file, topology)
+    return scaled_to(topology, demands, load) if load else demands
+
+
+def _result(evaluation: Evaluation) -> dict[str, Any]:
+    return vars(evaluation) | {
+        "max_utilisation": evaluation.links[0].utilisation,
+        "overloaded": [link._asdict() for link in evaluation.overloaded],
+        "links": [link._asdict() for link in evaluation.links],
+        "hops": [hop._asdict() for hop in evaluation.hops],
+    }
