@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-from tpm.edge.bridge import Bridge
+from tpm.edge.bridge import TRUNKS, VLAN_LIMIT, Bridge
 from tpm.edge.carrier import Carrier
 from tpm.edge.pins import set_label
 from tpm.edge.pipeline import ETH_DST, ETH_SRC, LABEL, REMOTE, SENDER, SIDE, VLAN, Table
@@ -83,12 +83,17 @@ class VlanTrees(Carrier):
         yield from self._sending(uplink)
 
     def _configure(self, bridge: Bridge, _: Transaction) -> None:
+        """What is changed is noted first, so that the agent's removal can put it back."""
         root = bridge.database.rows("Open_vSwitch")[0]
-        if root.other_config.get("vlan-limit", "1") == "1":  # 0 is no limit
-            root.setkey("other_config", "vlan-limit", "2")
         uplink = bridge.database.find("Port", self.config.file.bridge.uplink)
-        if uplink is not None:
-            uplink.trunks = sorted(self.scheme.plan.links_by_vlan())
+        if bridge.row is None or uplink is None:
+            return
+        if (limit := root.other_config.get("vlan-limit", "")) in ("", "1"):  # 0 is no limit
+            bridge.row.setkey("external_ids", VLAN_LIMIT, limit)
+            root.setkey("other_config", "vlan-limit", "2")
+        if TRUNKS not in uplink.external_ids:
+            uplink.setkey("external_ids", TRUNKS, " ".join(map(str, uplink.trunks)))
+        uplink.trunks = sorted(self.scheme.plan.links_by_vlan())
 
     def _signalling(self, uplink: int) -> Iterator[Rule]:
         def on(destination: object, *actions: bytes, **fields: Any) -> Rule:
