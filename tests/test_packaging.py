@@ -1,4 +1,4 @@
-"""The package as users install it, outside the checkout. Its dependencies are borrowed from ours."""
+"""The package as users install it, outside the checkout. It borrows our dependencies."""
 
 import json
 import os

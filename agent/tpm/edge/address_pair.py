@@ -4,7 +4,7 @@ A pair can only name a path that climbs and then descends. Broadcasts, and the d
 when every shortest path has failed, travel by port address.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
 from tpm.edge.config import Config
@@ -51,7 +51,7 @@ class AddressPairs(PortAddress):
         host_port = HOST_PORT._replace(width=self._host_field.width)
         return set_label(label) + move(host_port, self._host_field)
 
-    def rules(self, uplink: int) -> Iterator[Rule]:
-        yield from super().rules(uplink)
-        wrap = self._wrap(Kind.ADDRESSED, LOCATOR)
-        yield rule(Table.SEND, 1, wrap, output(uplink), **PORTS_LEFT.holding(0))
+    def rules(self, uplinks: Sequence[int]) -> Iterator[Rule]:
+        yield from super().rules(uplinks)
+        wrap = self._wrap(Kind.ADDRESSED, self.locator, LOCATOR)
+        yield rule(Table.SEND, 1, wrap, output(uplinks[0]), **PORTS_LEFT.holding(0))

@@ -18,10 +18,10 @@ from tpm.edge.carrier import create_carrier
 from tpm.edge.channel import Channel, Services
 from tpm.edge.config import Config
 from tpm.edge.declaration import Declaration
+from tpm.edge.failover import Uplinks
 from tpm.edge.flows import FlowTable
 from tpm.edge.pipeline import Table
-from tpm.edge.uplink import check_uplink, raise_uplink
-from tpm.ovs.actions import output
+from tpm.edge.uplink import check_uplinks, raise_uplinks
 from tpm.ovs.codec import ofp
 from tpm.ovs.dumps import dump_rules
 from tpm.ovs.monitor import read_changes, watch
@@ -56,14 +56,14 @@ class Agent:
         self.channels: list[Channel] = [
             pkgutil.resolve_name(name)(services) for name in self.carrier.channels
         ]
-        self.ports = self.served = Ports(None, (), ())
+        self.ports = self.served = Ports()
         """The ports that OVSDB shows, and those that the bridge has rules for."""
         self.ready = asyncio.Event()
-        """Set while the bridge holds the rules and the uplink is open."""
+        """Set while the bridge holds the rules and an uplink is open."""
         self.trouble: str | None = "starting"
         self._declaration = Declaration(self.carrier)
         self._connection: Connection | None = None
-        self._to_uplink = b""
+        self._uplinks = Uplinks(self.carrier)
         self._stale = asyncio.Event()
         self._polled = asyncio.Event()
         self._avoided = self.scheme.avoided
@@ -71,7 +71,7 @@ class Agent:
 
     async def check(self) -> None:
         """Raise `SetupError` if this host cannot run the configuration. Nothing is changed."""
-        await check_uplink(self.config.file, self.carrier.overhead_bytes)
+        await check_uplinks(self.config.file, self.carrier.overhead_bytes)
 
     async def run(self) -> None:
         """Run until cancelled, which leaves the rules in place: traffic goes on."""
@@ -98,7 +98,7 @@ class Agent:
         except OSError as error:
             await self._wait_out(f"cannot open {management} ({error.strerror}); start ovs-vswitchd")
             return
-        await raise_uplink(self.config.file)
+        await raise_uplinks(self.config.file)
         try:
             async with openflow(*streams, self._receive) as connection:
                 self._connection = connection
@@ -110,7 +110,7 @@ class Agent:
                 await _together(
                     connection.ended(),
                     self._watch_ports(bridge),
-                    self._keep_rules(Reconciler(connection)),
+                    self._keep_rules(connection),
                     self._poll_flows(connection),
                     self._tick(),
                 )
@@ -142,11 +142,11 @@ class Agent:
         for name in set(ports.unserved) - set(self.ports.unserved):
             log.warning("the port %s is a trunk or a bond, and only access ports are served", name)
         self.ports = ports
-        self._to_uplink = output(ports.uplink) if ports.uplink else b""
-        self._stale.set()
+        self._uplinks.follow(ports)
+        self._carry_out(())
 
-    async def _keep_rules(self, reconciler: Reconciler) -> NoReturn:
-        audit_at_s = 0.0
+    async def _keep_rules(self, connection: Connection) -> NoReturn:
+        reconciler, audit_at_s = Reconciler(connection), 0.0
         while True:
             self._stale.clear()
             ports = self.ports
@@ -155,10 +155,12 @@ class Agent:
                 reconciler.doubt()
                 audit_at_s = time.monotonic() + AUDIT_S
             if self._declaration.refresh(ports) or audit_due:
+                live = self.carrier.live_uplinks()
                 self.counters["rule_changes"] += await reconciler.apply(self._declaration)
                 self.served = ports
+                await self._uplinks.announce(connection, live)
             uplink = self.config.file.bridge.uplink
-            self._report(None if ports.uplink else f"OVS has not opened the uplink {uplink}")
+            self._report(None if any(ports.uplinks) else f"OVS has not opened the uplink {uplink}")
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(audit_at_s - time.monotonic()):
                     await self._stale.wait()
@@ -217,10 +219,11 @@ class Agent:
             log.info("using the link %s - %s again", link.a, link.b)
 
     def _send_frame(self, frame: bytes) -> bool:
-        if self._connection is None or not self._to_uplink:
+        way_out = self._uplinks.way_out(frame)
+        if self._connection is None or not way_out:
             return False
         self.counters["signalling_bytes"] += len(frame)
-        return self._connection.send_frame(frame, self._to_uplink)
+        return self._connection.send_frame(frame, way_out)
 
     def _receive(self, kind: int, message: bytes) -> None:
         if kind == ofp.OFPT_PACKET_IN:

@@ -15,7 +15,7 @@ COLUMNS = {
     "Bridge": ["name", "ports", "controller", "fail_mode", "datapath_type", "external_ids"],
     "Controller": ["target"],
     "Port": ["name", "interfaces", "tag", "trunks", "vlan_mode", "external_ids"],
-    "Interface": ["name", "type", "ofport", "error"],
+    "Interface": ["name", "type", "ofport", "link_state", "error"],
 }
 
 ADDED = "tpm-agent-added"
@@ -30,11 +30,13 @@ TRUNKS = "tpm-agent-trunks"
 
 @dataclass(frozen=True)
 class Ports:
-    uplink: int | None
-    """None until `ovs-vswitchd` has opened it."""
-    tenants: tuple[Tenant, ...]
-    unserved: tuple[str, ...]
+    uplinks: tuple[int | None, ...] = ()
+    """In the configured order. One is None until `ovs-vswitchd` has opened it."""
+    tenants: tuple[Tenant, ...] = ()
+    unserved: tuple[str, ...] = ()
     """Trunks and bonds: they belong to no one VLAN, or have no one port number."""
+    unplugged: frozenset[int] = frozenset()
+    """The places in `uplinks` of those that are not open, or have no carrier."""
 
 
 class Bridge:
@@ -52,22 +54,26 @@ class Bridge:
             log.info("took over the bridge %s", self._section.name)
 
     def ports(self) -> Ports:
-        uplink, tenants, unserved = None, [], []
+        uplinks: dict[str, int | None] = dict.fromkeys(self._section.uplinks)
+        plugged, tenants, unserved = set(), [], []
         for port in self.row.ports if self.row else ():
             numbers = [n for interface in port.interfaces for n in interface.ofport if n > 0]
             if not numbers:
                 continue
-            if port.name == self._section.uplink:
-                uplink = numbers[0]
+            if port.name in uplinks:
+                uplinks[port.name] = numbers[0]
+                if port.interfaces[0].link_state != ["down"]:
+                    plugged.add(port.name)
             elif len(port.interfaces) == 1 and _is_access(port):
                 tenants.append(Tenant(port.name, numbers[0], port.tag[0] if port.tag else 0))
             else:
                 unserved.append(port.name)
         tenants.sort(key=lambda tenant: tenant.port)
-        return Ports(uplink, tuple(tenants), tuple(sorted(unserved)))
+        unplugged = frozenset(place for place, name in enumerate(uplinks) if name not in plugged)
+        return Ports(tuple(uplinks.values()), tuple(tenants), tuple(sorted(unserved)), unplugged)
 
     def _claim(self, transaction: Transaction) -> None:
-        name, uplink = self._section.name, self._section.uplink
+        name = self._section.name
         self._refuse_what_is_not_ours()
         bridge = self.row
         if bridge is None:
@@ -86,12 +92,13 @@ class Bridge:
             # Otherwise OVS starts with a rule that floods tenants' bare frames into the fabric.
             bridge.setkey("external_ids", FAIL_MODE, "".join(bridge.fail_mode))
             bridge.fail_mode = ["secure"]
-        if all(port.name != uplink for port in bridge.ports):
-            bridge.verify("ports")
-            bridge.ports = [*bridge.ports, self._new_port(transaction, uplink, "")]
+        for uplink in self._section.uplinks:
+            if all(port.name != uplink for port in bridge.ports):
+                bridge.verify("ports")
+                bridge.ports = [*bridge.ports, self._new_port(transaction, uplink, "")]
 
     def _refuse_what_is_not_ours(self) -> None:
-        name, uplink = self._section.name, self._section.uplink
+        name, uplinks = self._section.name, self._section.uplinks
         if not self.database.rows("Open_vSwitch"):
             raise SetupError("OVSDB is empty; run `ovs-vsctl init`")
         for bridge in self.database.rows("Bridge"):
@@ -100,9 +107,10 @@ class Bridge:
                     f"the bridge {name} belongs to the controller {bridge.controller[0].target}; "
                     "name another bridge, or remove its controller"
                 )
-            if bridge.name != name and any(port.name == uplink for port in bridge.ports):
+            taken = [port.name for port in bridge.ports if port.name in uplinks]
+            if bridge.name != name and taken:
                 raise SetupError(
-                    f"the uplink {uplink} is a port of the bridge {bridge.name}; "
+                    f"the uplink {taken[0]} is a port of the bridge {bridge.name}; "
                     "name that bridge, or take the port out of it"
                 )
 

@@ -2,7 +2,7 @@
 
 import pkgutil
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
 
 from tpm.edge.bridge import Bridge
@@ -12,7 +12,7 @@ from tpm.edge.pipeline import Table
 from tpm.ovs.rules import Group, Rule
 from tpm.schemes.base import Scheme
 from tpm.schemes.registry import scheme_type
-from tpm.topology import Path
+from tpm.topology import Path, Port
 from tpm.wire.format import Locator
 
 CARRIERS = {
@@ -40,15 +40,20 @@ class Carrier(ABC):
     async def prepare(self, bridge: Bridge) -> None:  # noqa: B027
         """Set whatever the carrier needs in OVSDB."""
 
+    def live_uplinks(self) -> list[int]:
+        """The host's ports that the scheme does not avoid; all of them, if it avoids all."""
+        ports = list(self.topology.peers(self.host))
+        return [n for n in ports if Port(self.host, n) not in self.scheme.avoided] or ports
+
     def basis(self) -> object:
         """Whatever of the scheme's state `rules` depends on."""
         return self.scheme.avoided
 
     @abstractmethod
-    def rules(self, uplink: int) -> Iterable[Rule | Group]:
-        """What takes frames from the uplink to INBOUND, and from SEND and BROADCAST to the uplink.
+    def rules(self, uplinks: Sequence[int]) -> Iterable[Rule | Group]:
+        """What takes frames from the uplinks to INBOUND, and from SEND and BROADCAST to them.
 
-        They are asked for again when the uplink or `basis` changes.
+        They are asked for again when a port or `basis` changes.
         """
 
     @abstractmethod

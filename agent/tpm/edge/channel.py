@@ -20,7 +20,7 @@ class Services:
 
     config: Config
     send_frame: Callable[[bytes], bool]
-    """Out of the uplink, as it is. False if OVS is not there to send it."""
+    """As it is, out of the uplink that its source names, or the first. False if OVS is away."""
     tell_scheme: Callable[[Observation], None]
     counters: Counter[str]
 

@@ -42,10 +42,16 @@ class Section(BaseModel):
 
 class BridgeSection(Section):
     uplink: InterfaceName
+    second_uplink: InterfaceName | None = None
     name: InterfaceName = "br-tpm"
     datapath: Literal["system", "netdev"] = "system"
     run_directory: Path = Path("/var/run/openvswitch")
     uplink_mtu: int | None = Field(default=None, ge=68, le=65535)
+
+    @property
+    def uplinks(self) -> tuple[str, ...]:
+        """By their port numbers in the topology."""
+        return (self.uplink, self.second_uplink) if self.second_uplink else (self.uplink,)
 
 
 class TenantsSection(Section):
@@ -103,9 +109,26 @@ def load_config(path: Path) -> Config:
         raise source.error(str(error), "topology") from None
     if not topology.is_host(file.host):
         raise source.error(unknown("host", file.host, topology.hosts), "host")
-    if list(topology.peers(file.host)) != [0]:
-        raise source.error(f"{file.host} must have one link in the topology, at port 0", "host")
+    if file.bridge.uplink == file.bridge.second_uplink:
+        raise source.error("the two uplinks are the same interface", "bridge", "second_uplink")
+    try:
+        check_cabling(topology, file.host, file.scheme)
+    except InputError as error:
+        raise source.error(error.cause, "host") from None
+    if (links := len(topology.peers(file.host))) != len(file.bridge.uplinks):
+        advice = "two links; set" if links == 2 else "one link; remove"
+        cause = f"the topology gives {file.host} {advice} bridge.second_uplink"
+        raise source.error(cause, "bridge", "second_uplink")
     return Config(file, topology, settings)
+
+
+def check_cabling(topology: Topology, host: str, scheme: str) -> None:
+    """Raise `InputError` unless an agent can serve a host that is cabled like this one."""
+    ports = list(topology.peers(host))
+    if ports not in ([0], [0, 1]):
+        raise InputError(f"{host} must have one link at port 0, or two at ports 0 and 1")
+    if len(ports) > 1 and scheme_type(scheme).carrier != "port-address":
+        raise InputError(f"{host} has two links, and {scheme} can use only one")
 
 
 ModelT = TypeVar("ModelT", bound=BaseModel)

@@ -52,11 +52,12 @@ class Declaration:
             yield from entries
 
     def _fixed_rules(self, ports: Ports) -> Entries:
-        limits, uplink = self._carrier.config.file.tenants, ports.uplink or _NO_PORT
+        limits = self._carrier.config.file.tenants
+        uplinks = [port or _NO_PORT - place for place, port in enumerate(ports.uplinks)]
         return [
-            *tenant_rules(ports.tenants, uplink, limits),
+            *tenant_rules(ports.tenants, uplinks, limits),
             *pin_rules(ports.tenants, limits),
-            *self._carrier.rules(uplink),
+            *self._carrier.rules(uplinks),
         ]
 
     def _rules_for(self, destination: str, paths: tuple[Path, ...]) -> Entries:

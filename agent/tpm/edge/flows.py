@@ -59,15 +59,17 @@ class FlowTable:
         """Take in a dump of the pins, and return the messages that OVS needs as a result."""
         messages = []
         seen: dict[bytes, _Pin] = {}
+        uplinks = self._carrier.live_uplinks()
         for entry in dump:
             pin = self._by_match.get(entry.match)
             if pin is None or entry.age_s < pin.age_s:
                 pin = self._adopt(now_s, entry)
-                if pin is None:
-                    messages.append(Rule(entry.table, entry.priority, entry.match, b"").delete())
-                    continue
             elif entry.instructions != pin.instructions:
                 self._reread(pin, entry)
+            if pin is None or pin.flow.path.ports[0] not in uplinks:
+                # Its next packet pins the flow anew, to a path that is on offer.
+                messages.append(Rule(entry.table, entry.priority, entry.match, b"").delete())
+                continue
             seen[entry.match] = pin
             pin.age_s = entry.age_s
             if entry.byte_count != pin.flow.sent_bytes:

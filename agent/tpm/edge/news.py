@@ -12,7 +12,7 @@ class Messenger(SignalChannel):
     decisions = (Tell,)
 
     def carry_out(self, tell: Tell) -> None:
-        route = Template.probe(self._mac, tell.path.ports[1:], kind=self.kind)
+        route = Template.probe(self._source(tell.path), tell.path.ports[1:], kind=self.kind)
         if self.services.send_frame(route.frame(nonce=0) + pack_news(self._topology, tell.news)):
             self.services.counters["news_sent"] += 1
 

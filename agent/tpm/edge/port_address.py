@@ -1,11 +1,15 @@
 """Carrying a path as a port address in an NSH header; docs/wire-format.md draws it.
 
 OVS's kernel datapath cannot rewrite an NSH header, so every field is set while it is being pushed.
+
+A host with two uplinks sends by whichever a flow's path begins with. It receives a tenant's traffic
+by the one whose locator it gives as that tenant's outer source, which the lowest bit of the
+tenant's address picks. So other hosts never see a tenant flap between two places.
 """
 
 import random
 from collections.abc import Iterator, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from tpm.edge.carrier import Carrier
 from tpm.edge.pins import set_label
@@ -31,6 +35,7 @@ from tpm.wire.format import Kind, Locator
 
 ROUTE = Bits(LABEL.field, 32, 96)
 PORTS_LEFT = Bits(LABEL.field, 24, 8)
+UPLINK = Bits(LABEL.field, 18, 1)
 
 _WIRE_VLAN = Bits("nsh_c4", 0, 12)
 _LABEL_TO_WIRE = {
@@ -54,48 +59,53 @@ class PortAddress(Carrier):
     unicast_kinds: ClassVar[tuple[Kind, ...]] = (Kind.UNICAST,)
 
     def label(self, path: Path, host_port: int) -> int:
-        return _route_label([*path.ports[1:], host_port])
+        return _route_label([*path.ports, host_port])
 
     def path(self, label: int, destination: str) -> Path | None:
         route = ROUTE.get(label).to_bytes(wire.ROUTE_PORTS)[: PORTS_LEFT.get(label)]
         try:
-            path = Path.follow(self.topology, self.host, [0, *route[:-1]])
+            path = Path.follow(self.topology, self.host, [UPLINK.get(label), *route])
         except KeyError:
             return None
-        return path if path.end == self.topology.tor_of(destination) else None
+        return path.prefix(len(route)) if route and path.end == destination else None
 
     def choose(self, path: Path) -> bytes:
         """One offer serves all hosts of a ToR, as OVS copies in the last port from the locator."""
         last_port = Bits(LABEL.field, LABEL.width - 8 * len(path.ports), 8)
         return super().choose(path) + move(HOST_PORT, last_port)
 
-    def rules(self, uplink: int) -> Iterator[Rule]:
-        yield from self._receiving(uplink)
-        yield from self._sending(uplink)
+    def rules(self, uplinks: Sequence[int]) -> Iterator[Rule]:
+        locators = [Locator.of(self.topology, self.host, n) for n in range(len(uplinks))]
+        for number, uplink in enumerate(uplinks):
+            yield from self._receiving(uplink, number, locators)
+        yield from self._arriving()
+        for number, uplink in enumerate(uplinks):
+            yield from self._sending(uplink, number, locators)
+        yield self._broadcasting()
 
-    def _receiving(self, uplink: int) -> Iterator[Rule]:
-        limits = self.config.file.tenants
+    def _receiving(self, uplink: int, number: int, locators: Sequence[Locator]) -> Iterator[Rule]:
         unwrap = move(_WIRE_VLAN, VLAN) + move(_OUTER_SOURCE, SENDER) + decap() + decap()
+        arrive, here = unwrap + resubmit(Table.ARRIVE), locators[number].mac
+
+        def take(rank: int, *then: bytes, **fields: Any) -> Rule:
+            return rule(Table.CLASSIFY, UPLINK_PRIORITY + rank, *then, in_port=uplink, **fields)
 
         def accept(kind: Kind, destination: str, then: bytes) -> Rule:
-            frames = {"in_port": uplink, "eth_dst": destination, "nsh_spi": wire.service_path(kind)}
-            return rule(Table.CLASSIFY, UPLINK_PRIORITY + 1, then, **frames, **_NSH_OF_ETHERNET)
+            path = wire.service_path(kind)
+            return take(1, then, eth_dst=destination, nsh_spi=path, **_NSH_OF_ETHERNET)
 
-        # A flood comes down to its sender too.
-        own = {"in_port": uplink, "eth_type": wire.DATA_ETHERTYPE, "eth_src": self.locator.mac}
-        yield rule(Table.CLASSIFY, UPLINK_PRIORITY + 2, **own)
-        arrive = unwrap + resubmit(Table.ARRIVE)
+        # A flood comes down to its sender too, and by every uplink.
+        for locator in locators:
+            yield take(2, eth_type=wire.DATA_ETHERTYPE, eth_src=locator.mac)
+        if number == self.live_uplinks()[0]:
+            yield accept(Kind.BROADCAST, wire.BROADCAST_MAC, arrive)
         for kind in self.unicast_kinds:
-            yield accept(kind, self.locator.mac, load(ADDRESSED, 1) + arrive)
-        yield accept(Kind.BROADCAST, wire.BROADCAST_MAC, arrive)
-        yield accept(Kind.BOUNCE, self.locator.mac, unwrap + resubmit(Table.FORGET))
-        yield rule(
-            Table.CLASSIFY,
-            UPLINK_PRIORITY + 1,
-            actions.to_controller(),
-            in_port=uplink,
-            eth_type=wire.SIGNAL_ETHERTYPE,
-        )
+            yield accept(kind, here, load(ADDRESSED, 1) + arrive)
+        yield accept(Kind.BOUNCE, here, unwrap + resubmit(Table.FORGET))
+        yield take(1, actions.to_controller(), eth_type=wire.SIGNAL_ETHERTYPE)
+
+    def _arriving(self) -> Iterator[Rule]:
+        limits = self.config.file.tenants
         look_up = resubmit(Table.LOCATIONS) + resubmit(Table.INBOUND)
         yield rule(Table.ARRIVE, 0, learn_remote(limits), look_up)
 
@@ -106,27 +116,33 @@ class PortAddress(Carrier):
         yield rule(Table.INBOUND, 1, *bounce, **ADDRESSED.holding(1))
         yield rule(Table.FORGET, 0, forget_destination(limits))
 
-    def _sending(self, uplink: int) -> Iterator[Rule]:
-        def send(kind: Kind, destination: Bits | None) -> bytes:
-            return self._wrap(kind, destination) + output(uplink)
+    def _sending(self, uplink: int, number: int, locators: Sequence[Locator]) -> Iterator[Rule]:
+        def send(kind: Kind, source: Locator, destination: Bits | None) -> bytes:
+            return self._wrap(kind, source, destination) + output(uplink)
 
-        yield rule(Table.SEND, 0, send(Kind.UNICAST, LOCATOR))
-        yield rule(Table.COPY, 1, clone(send(Kind.BOUNCE, SENDER)), **ADDRESSED.holding(1))
-        yield rule(Table.COPY, 0, clone(send(Kind.BROADCAST, None)))
+        live = self.live_uplinks()
+        for parity, source in enumerate(locators[each] for each in live):
+            frames: dict[str, Any] = dict(UPLINK.holding(number))
+            if len(live) > 1:
+                frames["eth_src"] = f"00:00:00:00:00:0{parity}", "00:00:00:00:00:01"
+            bounce, flood = send(Kind.BOUNCE, source, SENDER), send(Kind.BROADCAST, source, None)
+            yield rule(Table.SEND, 0, send(Kind.UNICAST, source, LOCATOR), **frames)
+            yield rule(Table.COPY, 1, clone(bounce), **frames, **ADDRESSED.holding(1))
+            yield rule(Table.COPY, 0, clone(flood), **frames)
 
+    def _broadcasting(self) -> Rule:
         # Seeded by the host's name: hosts spread over the cores, and a restart changes no rule.
         paths = broadcast_paths(
             self.topology, self.host, random.Random(self.host), self.scheme.avoided
         )
-        routes = [[*path.ports[1:], wire.FLOOD_PORT] for path in paths]
         copies = (
-            set_label(_route_label(route)) + resubmit(Table.COPY)
-            for route in routes
-            if len(route) <= wire.ROUTE_PORTS
+            set_label(_route_label([*path.ports, wire.FLOOD_PORT])) + resubmit(Table.COPY)
+            for path in paths
+            if len(path.ports) <= wire.ROUTE_PORTS
         )
-        yield rule(Table.BROADCAST, 0, *copies)
+        return rule(Table.BROADCAST, 0, *copies)
 
-    def _wrap(self, kind: Kind, destination: Bits | None) -> bytes:
+    def _wrap(self, kind: Kind, source: Locator, destination: Bits | None) -> bytes:
         """Push both headers, for the host whose locator is in `destination`, or for all."""
         if destination is None:
             address = set_field(eth_dst=wire.BROADCAST_MAC)
@@ -138,11 +154,12 @@ class PortAddress(Carrier):
                 set_field(nsh_spi=wire.service_path(kind)),
                 *(move(source, target) for source, target in _LABEL_TO_WIRE.items()),
                 encap(actions.ETHERNET),
-                set_field(eth_src=self.locator.mac),
+                set_field(eth_src=source.mac),
                 address,
             ]
         )
 
 
-def _route_label(ports: Sequence[int]) -> int:
-    return ROUTE.put(wire.pack_route(ports)) | PORTS_LEFT.put(len(ports))
+def _route_label(port_address: Sequence[int]) -> int:
+    uplink, *route = port_address
+    return UPLINK.put(uplink) | ROUTE.put(wire.pack_route(route)) | PORTS_LEFT.put(len(route))

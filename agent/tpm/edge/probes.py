@@ -60,7 +60,7 @@ class Probes(SignalChannel):
         return _Loop(
             exits,
             [(ids[port.node], port.number) for port in exits],
-            Template.probe(self._mac, [port.number for port in exits]),
+            Template.probe(self._source(path), [port.number for port in exits]),
         )
 
     def _lose(self, probe: Probe) -> None:

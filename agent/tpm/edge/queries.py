@@ -50,7 +50,7 @@ class Queries(SignalChannel):
         back = path.reversed(self._topology)
         switch = self._topology.switch_index[path.end]
         return _Question(
-            Template.query(self._mac, path.ports[1:], ports, back.ports),
+            Template.query(self._source(path), path.ports[1:], ports, back.ports),
             [(switch, port) for port in ports],
         )
 

@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 from tpm.edge.channel import Channel, Services
+from tpm.topology import Path
 from tpm.wire.format import Locator, SignalKind
 from tpm.wire.signalling import Reply, read_probe
 
@@ -13,7 +14,6 @@ class SignalChannel(Channel):
     def __init__(self, services: Services) -> None:
         super().__init__(services)
         self._topology = services.config.topology
-        self._mac = Locator.of(self._topology, services.config.file.host).mac
 
     def receive(self, frame: bytes) -> bool:
         try:
@@ -23,6 +23,10 @@ class SignalChannel(Channel):
         if reply.kind == self.kind:
             self._read(reply)
         return reply.kind == self.kind
+
+    def _source(self, path: Path) -> str:
+        """The outer address of the uplink that the path begins with."""
+        return Locator.of(self._topology, *path.exits[0]).mac
 
     def _read(self, reply: Reply) -> None:
         """Take in a well-formed frame of this channel's kind."""

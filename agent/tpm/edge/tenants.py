@@ -34,8 +34,10 @@ _GROUP_BIT = "01:00:00:00:00:00"
 _LINK_LOCAL = ("01:80:c2:00:00:00", "ff:ff:ff:ff:ff:f0")  # STP, LACP, LLDP: never bridged
 
 
-def tenant_rules(tenants: Sequence[Tenant], uplink: int, limits: TenantsSection) -> Iterator[Rule]:
-    yield rule(Table.CLASSIFY, UPLINK_PRIORITY, in_port=uplink)
+def tenant_rules(
+    tenants: Sequence[Tenant], uplinks: Sequence[int], limits: TenantsSection
+) -> Iterator[Rule]:
+    yield from (rule(Table.CLASSIFY, UPLINK_PRIORITY, in_port=uplink) for uplink in uplinks)
     yield from _screening()
     for tenant in tenants:
         yield from _port_rules(tenant, limits)

@@ -1,4 +1,4 @@
-"""The uplink as the kernel has it: that it exists, is up, and has room for the added header."""
+"""The uplinks as the kernel has them: they exist, are up, and have room for the added header."""
 
 import os
 from collections.abc import AsyncIterator
@@ -13,9 +13,19 @@ from tpm.errors import SetupError
 _IFF_UP = 1
 
 
-async def check_uplink(file: ConfigFile, overhead_bytes: int) -> None:
-    """Raise `SetupError` unless the uplink will do. Nothing is changed."""
-    name = file.bridge.uplink
+async def check_uplinks(file: ConfigFile, overhead_bytes: int) -> None:
+    """Raise `SetupError` unless the uplinks will do. Nothing is changed."""
+    for name in file.bridge.uplinks:
+        await _check(file, name, overhead_bytes)
+
+
+async def raise_uplinks(file: ConfigFile) -> None:
+    """Bring the uplinks up, with the configured MTU if there is one."""
+    for name in file.bridge.uplinks:
+        await _raise(name, file.bridge.uplink_mtu)
+
+
+async def _check(file: ConfigFile, name: str, overhead_bytes: int) -> None:
     async with _link(name) as (_, link):
         mtu = file.bridge.uplink_mtu or link.get("mtu")
     needed = file.tenants.mtu + overhead_bytes
@@ -26,9 +36,7 @@ async def check_uplink(file: ConfigFile, overhead_bytes: int) -> None:
         )
 
 
-async def raise_uplink(file: ConfigFile) -> None:
-    """Bring the uplink up, with the configured MTU if there is one."""
-    name, mtu = file.bridge.uplink, file.bridge.uplink_mtu
+async def _raise(name: str, mtu: int | None) -> None:
     async with _link(name) as (netlink, link):
         changes: dict[str, Any] = {} if link["flags"] & _IFF_UP else {"state": "up"}
         if mtu not in (None, link.get("mtu")):

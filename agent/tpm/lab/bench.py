@@ -7,7 +7,7 @@ from tpm.lab import building
 from tpm.lab.fabric import fabric_type, make_plan
 from tpm.lab.measuring import measure
 from tpm.lab.plan import Plan
-from tpm.topology import Link, Topology
+from tpm.topology import Link, Port, Topology
 from tpm.workload import Run, Workload
 
 Progress = Callable[[str, float], None]
@@ -50,8 +50,9 @@ def bench(
 def _star(topology: Topology) -> Topology:
     """The same hosts, with the same links, on one switch."""
     switch = "-".join(["switch", max(topology.hosts, key=len)])  # the name of no host
+    ports = (Port(host, number) for host in topology.hosts for number in topology.peers(host))
     links = tuple(
-        Link(host, 0, switch, port, topology.link_at(topology.attachment(host)).rate_bps)
-        for port, host in enumerate(topology.hosts)
+        Link(*port, switch, number, topology.link_at(port).rate_bps)
+        for number, port in enumerate(ports)
     )
-    return Topology(f"star:{len(links)}", topology.hosts, (switch,), links)
+    return Topology(f"star:{len(topology.hosts)}", topology.hosts, (switch,), links)

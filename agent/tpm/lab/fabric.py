@@ -6,6 +6,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
+from tpm.edge.config import check_cabling
 from tpm.errors import InputError, unknown
 from tpm.lab.lab import Lab
 from tpm.lab.plan import Plan
@@ -136,7 +137,7 @@ def make_plan(
     if not MIN_TENANT_MTU + overhead_bytes <= mtu <= MAX_MTU:
         least = MIN_TENANT_MTU + overhead_bytes
         raise InputError(f"the MTU {mtu} will not do; give --mtu between {least} and {MAX_MTU}")
-    _check_graph(topology)
+    _check_graph(topology, choice.name, kind.agents)
     demands = demands and demands.resolve()
     plan = Plan(topology, choice, fabric, mtu, mtu - overhead_bytes, kind.agents, seed, demands)
     kind.check(plan)
@@ -149,14 +150,16 @@ def check_rate(rate_bps: int) -> None:
         raise InputError(f"a lab shapes links to {limits}, not to {format_rate(rate_bps)}")
 
 
-def _check_graph(topology: Topology) -> None:
+def _check_graph(topology: Topology, scheme: str, agents: bool) -> None:
     topology.require_connected()
     if len(topology.hosts) > MAX_HOSTS:
         cause = f"{len(topology.hosts)} hosts are more than a lab's {MAX_HOSTS}; use `tpmctl sim`"
         raise InputError(cause, topology.name)
     for host in topology.hosts:
-        if list(topology.peers(host)) != [0]:
-            raise InputError(f"{host} must have one link, at port 0", topology.name)
+        if agents:
+            check_cabling(topology, host, scheme)
+        elif len(topology.peers(host)) > 1:
+            raise InputError(f"{host} has several links, and {scheme} can use only one")
     for link in topology.links:
         check_rate(link.rate_bps or 0)
 

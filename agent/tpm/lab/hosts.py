@@ -26,7 +26,7 @@ class Host:
         self.config_file: Path = self.ovs.directory / "agent.toml"
         self.control_socket: Path = self.ovs.directory / "control.sock"
         self._lab = lab
-        self._uplink = lab.interface(Port(name, 0)).name
+        self._uplinks = [lab.interface(Port(name, port)).name for port in lab.topology.peers(name)]
 
     @property
     def environment(self) -> dict[str, str]:
@@ -43,7 +43,7 @@ class Host:
             [
                 add_bridge(BRIDGE),
                 f"set Interface {BRIDGE} mtu_request={self._lab.plan.tenant_mtu}",
-                add_shaped_port(BRIDGE, self._uplink),
+                *(add_shaped_port(BRIDGE, uplink) for uplink in self._uplinks),
                 f"add-port {BRIDGE} {TENANT_PORT}",
             ]
         )
@@ -83,7 +83,7 @@ class Host:
             "control_socket": str(self.control_socket),
             "bridge": {
                 "name": BRIDGE,
-                "uplink": self._uplink,
+                **dict(zip(("uplink", "second_uplink"), self._uplinks, strict=False)),
                 "datapath": "netdev",
                 "run_directory": str(self.ovs.directory),
             },

@@ -72,8 +72,8 @@ class Locator(NamedTuple):
     port: int
 
     @classmethod
-    def of(cls, topology: Topology, host: str) -> Self:
-        tor, port = topology.attachment(host)
+    def of(cls, topology: Topology, host: str, uplink: int = 0) -> Self:
+        tor, port = topology.peer(Port(host, uplink)) if uplink else topology.attachment(host)
         return cls(topology.switch_index[tor], port)
 
     @classmethod

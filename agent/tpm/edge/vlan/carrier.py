@@ -5,7 +5,7 @@ that nobody has announced is reached over one tree, as on any Ethernet: that ser
 run no agent, and those whose agent has died.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -77,7 +77,8 @@ class VlanTrees(Carrier):
             return None
         return self.scheme.routes.to(self.topology.tor_of(destination), vlan)
 
-    def rules(self, uplink: int) -> Iterator[Rule]:
+    def rules(self, uplinks: Sequence[int]) -> Iterator[Rule]:
+        (uplink,) = uplinks
         yield from self._signalling(uplink)
         yield from self._receiving(uplink)
         yield from self._sending(uplink)

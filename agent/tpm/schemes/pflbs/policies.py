@@ -50,7 +50,7 @@ class ByDestination(_Policy):
     """Spreads one-to-all traffic evenly."""
 
     def destinations(self) -> Iterable[str]:
-        return self.topology.hosts
+        return self.topology.hosts + self.topology.tors
 
     def offer(self, destination: str) -> tuple[Path, ...]:
         if not self.topology.is_host(destination):

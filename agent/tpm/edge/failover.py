@@ -1,0 +1,55 @@
+"""A host's uplinks while it runs: which one a frame of ours leaves by, and losing one of two."""
+
+from tpm.edge.bridge import Ports
+from tpm.edge.carrier import Carrier
+from tpm.edge.pipeline import ETH_DST, Table
+from tpm.edge.tenants import cookie_of
+from tpm.ovs import codec
+from tpm.ovs.actions import output, resubmit
+from tpm.ovs.dumps import dump_rules
+from tpm.ovs.openflow import Connection
+from tpm.topology import Port
+from tpm.wire.format import Locator
+from tpm.wire.rarp import announcement
+
+
+class Uplinks:
+    def __init__(self, carrier: Carrier) -> None:
+        self._carrier = carrier
+        self._ports = Ports()
+        self._outputs: list[bytes] = []
+        self._barred: set[Port] = set()
+        numbers = carrier.topology.peers(carrier.host)
+        locators = {n: Locator.of(carrier.topology, carrier.host, n) for n in numbers}
+        self._by_source = {bytes.fromhex(locators[n].mac.replace(":", "")): n for n in numbers}
+        # An agent that starts cannot know what the one before it had told the other hosts.
+        self._announced = [] if len(numbers) > 1 else [0]
+
+    def follow(self, ports: Ports) -> None:
+        """Keep the scheme off an uplink that is unplugged, as long as another is left."""
+        self._ports = ports
+        self._outputs = [output(port) if port else b"" for port in ports.uplinks]
+        unplugged = ports.unplugged if len(ports.unplugged) < len(ports.uplinks) else ()
+        barred = {Port(self._carrier.host, number) for number in unplugged}
+        if barred != self._barred:
+            self._barred = barred
+            self._carrier.scheme.avoid(barred)
+
+    def way_out(self, frame: bytes) -> bytes:
+        """The action that sends a frame of ours; none while its uplink is not open."""
+        return self._outputs[self._by_source.get(frame[6:12], 0)] if self._outputs else b""
+
+    async def announce(self, connection: Connection, live: list[int]) -> None:
+        """Call this once the rules send by the `live` uplinks.
+
+        When those change, tenants get another outer source. A broadcast in each one's name tells
+        the other hosts, which would otherwise go on sending to a silent tenant by the dead link.
+        """
+        if live == self._announced:
+            return
+        self._announced = live
+        tenants = {cookie_of(tenant): tenant for tenant in self._ports.tenants}
+        for entry in await dump_rules(connection, Table.LOCATIONS):
+            if tenant := tenants.get(entry.cookie):
+                frame = announcement(codec.read_match(entry.match)[ETH_DST.field])
+                connection.send_frame(frame, resubmit(Table.CLASSIFY), tenant.openflow_port)
