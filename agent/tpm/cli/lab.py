@@ -83,6 +83,7 @@ def execute(
     name: NameOption = "lab",
 ) -> None:
     """Run a command on a node. On a host, tpmctl and OVS's tools talk to that host's daemons."""
+    from tpm.lab.fabric import fabric_of
     from tpm.lab.hosts import Host
     from tpm.lab.openvswitch import OpenVSwitch
     from tpm.lab.processes import OWNER_VARIABLE, inside, search_path
@@ -92,7 +93,10 @@ def execute(
     known = topology.hosts if tenant else topology.hosts + topology.switches
     if node not in known:
         raise InputError(unknown("host" if tenant else "node", node, known))
-    its = (Host(lab, node) if topology.is_host(node) else OpenVSwitch(lab)).environment
+    if topology.is_host(node):
+        its = Host(lab, node).environment
+    else:
+        its = OpenVSwitch(lab).environment | fabric_of(lab).environment()
     words = inside(lab.tenant_namespace(node) if tenant else lab.namespace_of(node), command)
     os.execvpe("ip", words, os.environ | its | {"PATH": search_path(), OWNER_VARIABLE: lab.owner})
 

@@ -6,7 +6,11 @@ import sys
 
 import typer
 
+<<<<<<< Updated upstream
 from tpm.cli import agent, bench, decode, install, lab, probe, sim, topo, trees
+=======
+from tpm.cli import agent, bench, decode, lab, probe, sim, topo, trees, wan
+>>>>>>> Stashed changes
 from tpm.errors import TpmError
 
 app = typer.Typer(
@@ -27,6 +31,7 @@ app.command()(install.install)
 app.command()(probe.probe)
 app.command()(decode.decode)
 app.command()(trees.trees)
+app.command()(wan.wan)
 
 
 def main() -> None:

@@ -24,6 +24,7 @@ FABRICS = {
     ],
     "ovs": [
         "tpm.lab.learning_fabrics:OvsLearningFabric",
+        "tpm.lab.controlled_fabric:ControlledFabric",
     ],
     "bmv2": ["tpm.lab.bmv2_fabric:Bmv2Fabric"],
 }
@@ -75,6 +76,13 @@ class Fabric(ABC):
     def baseline(cls, plan: Plan) -> Baseline:
         return Baseline()
 
+    @classmethod
+    def scaled_settings(cls, plan: Plan) -> dict[str, Any]:
+        """What replaces the scheme's defaults, because a lab's links are slow."""
+        if not (plan.agents and plan.host_rate_bps):
+            return {}
+        return dict(scheme_type(plan.scheme.name).lab_settings(plan.host_rate_bps))
+
     def switch_namespaces(self) -> dict[str, str]:
         """The switches that need a namespace of their own, and its name."""
         return {}
@@ -91,6 +99,10 @@ class Fabric(ABC):
         plan = self.lab.plan
         settings = plan.scheme.settings(plan.host_rate_bps)
         return settings.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+
+    def environment(self) -> dict[str, str]:
+        """For commands that are run on a switch."""
+        return {}
 
     def set_rate(self, port: Port, rate_bps: int) -> None:  # noqa: B027
         """Tell a switch that the lab has changed a port's rate."""

@@ -3,9 +3,9 @@
 from typing import Any
 
 from tpm.lab.broker import Broker
+from tpm.lab.fabric import fabric_type
 from tpm.lab.lab import Lab
 from tpm.lab.plan import Plan
-from tpm.schemes.registry import SCHEMES, scheme_type
 
 
 def status_of(lab: Lab) -> dict[str, Any]:
@@ -36,9 +36,7 @@ def status_of(lab: Lab) -> dict[str, Any]:
 
 def scaled_settings(plan: Plan) -> dict[str, Any]:
     """The scheme's defaults that the lab has replaced, because its links are slow."""
-    if not (plan.agents and plan.host_rate_bps and plan.scheme.name in SCHEMES):
-        return {}
-    scaled = scheme_type(plan.scheme.name).lab_settings(plan.host_rate_bps)
+    scaled = fabric_type(plan.fabric, plan.scheme.name).scaled_settings(plan)
     return {key: value for key, value in scaled.items() if key not in plan.scheme.overrides}
 
 
