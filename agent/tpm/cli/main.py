@@ -6,11 +6,7 @@ import sys
 
 import typer
 
-<<<<<<< Updated upstream
-from tpm.cli import agent, bench, decode, install, lab, probe, sim, topo, trees
-=======
-from tpm.cli import agent, bench, decode, lab, probe, sim, topo, trees, wan
->>>>>>> Stashed changes
+from tpm.cli import agent, bench, decode, install, lab, probe, sim, topo, trees, wan
 from tpm.errors import TpmError
 
 app = typer.Typer(

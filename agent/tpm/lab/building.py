@@ -58,7 +58,7 @@ def temporary(name: str, plan: Plan, progress: Progress = lambda step: None) -> 
             _clear_abandoned()
             _refuse_taken(lab)
             stack.enter_context(_locked(lab.directory))
-            stack.callback(lambda: lab.lasting or _remove(name))
+            stack.callback(lambda: None if lab.lasting else _remove(name))
             lab.save()
         _build(lab, progress)
         yield lab

@@ -29,7 +29,7 @@ def links_between(lab: Lab, a: str, b: str) -> list[Link]:
 
 def shape(lab: Lab) -> None:
     """Give each direction of each link its rate and queue. Signalling goes ahead of data."""
-    scripts = defaultdict(list)
+    scripts = defaultdict[str, list[str]](list)
     for link in lab.topology.links:
         if link.rate_bps:
             for namespace, name in map(lab.interface, link.ends):

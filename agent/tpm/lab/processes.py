@@ -44,7 +44,7 @@ def require_programs(packages: Mapping[str, str]) -> None:
 
 
 def inside(namespace: str | None, command: Command) -> list[str]:
-    return [*(("ip", "netns", "exec", namespace) if namespace else ()), *map(os.fspath, command)]
+    return [*(("ip", "netns", "exec", namespace) if namespace else ()), *map(str, command)]
 
 
 def run(command: Command, namespace: str | None = None, stdin: str = "") -> str:
