@@ -1,0 +1,1 @@
+"""What `tpmctl doctor` looks at. Nothing here changes the host."""
