@@ -5,9 +5,10 @@ from textwrap import fill
 from typing import Annotated, Any
 
 import typer
+from rich.table import Table
 
 from tpm.cli.options import JsonOption
-from tpm.cli.output import print_json, print_table, stdout
+from tpm.cli.output import make_table, print_json, print_table, stdout
 from tpm.edge.control import DEFAULT_SOCKET, SOCKET_VARIABLE, ask
 from tpm.units import format_rate
 
@@ -53,8 +54,12 @@ def flows(
     report = ask(socket, "flows", elephants_only=elephants)
     if as_json:
         print_json(report)
-        return
-    print_table(
+    else:
+        stdout.print(flow_table(report["flows"]))
+
+
+def flow_table(listed: list[dict[str, Any]]) -> Table:
+    return make_table(
         ["flow", "VLAN", "bytes", "rate", "elephant", "moves", "path"],
         (
             [
@@ -66,7 +71,7 @@ def flows(
                 flow["moves"],
                 " > ".join(flow["path"]),
             ]
-            for flow in report["flows"]
+            for flow in listed
         ),
     )
 
@@ -82,10 +87,14 @@ def paths(
     report = ask(socket, "paths", destination=destination)
     if as_json:
         print_json(report)
-        return
-    rows = [row | {"path": " > ".join(row["path"])} for row in report["paths"]]
+    else:
+        stdout.print(path_table(report["paths"]))
+
+
+def path_table(listed: list[dict[str, Any]]) -> Table:
+    rows = [row | {"path": " > ".join(row["path"])} for row in listed]
     keys = list(dict.fromkeys(key for row in rows for key in row if key != "tor"))
-    print_table(
+    return make_table(
         [key.replace("_", " ") for key in keys],
         ([_text(row.get(key)) for key in keys] for row in rows),
     )

@@ -6,7 +6,7 @@ import sys
 
 import typer
 
-from tpm.cli import agent, bench, decode, install, lab, probe, sim, topo, trees, wan
+from tpm.cli import agent, bench, decode, doctor, install, lab, probe, sim, top, topo, trees, wan
 from tpm.errors import TpmError
 
 app = typer.Typer(
@@ -23,6 +23,8 @@ app.command()(sim.sim)
 app.command()(agent.status)
 app.command()(agent.flows)
 app.command()(agent.paths)
+app.command()(top.top)
+app.command()(doctor.doctor)
 app.command()(install.install)
 app.command()(probe.probe)
 app.command()(decode.decode)

@@ -74,7 +74,7 @@ class Bridge:
 
     def _claim(self, transaction: Transaction) -> None:
         name = self._section.name
-        self._refuse_what_is_not_ours()
+        self.refuse_what_is_not_ours()
         bridge = self.row
         if bridge is None:
             own_port = self._new_port(transaction, name, "internal")
@@ -97,7 +97,7 @@ class Bridge:
                 bridge.verify("ports")
                 bridge.ports = [*bridge.ports, self._new_port(transaction, uplink, "")]
 
-    def _refuse_what_is_not_ours(self) -> None:
+    def refuse_what_is_not_ours(self) -> None:
         name, uplinks = self._section.name, self._section.uplinks
         if not self.database.rows("Open_vSwitch"):
             raise SetupError("OVSDB is empty; run `ovs-vsctl init`")
