@@ -207,6 +207,18 @@ def test_a_dead_tree_is_left_for_that_destination_and_tried_again():
     assert scheme.flood_vlans() == (0, 100)
 
 
+def test_a_collided_elephant_is_not_lured_onto_a_dead_tree():
+    fabric = Fabric(load_topology("leafspine:2,2,3"))
+    flows = [fabric.start(f"h{n}", f"h{n + 3}", elephant=True) for n in (0, 2)]
+    assert [flow.path.nodes[2] for flow in flows] == ["s0", "s0"]
+    fabric.dead.add("s1")
+    fabric.run(10)
+    assert [flow.moves for flow in flows] == [0, 0]
+    fabric.dead.clear()
+    fabric.run(20)
+    assert {flow.path.nodes[2] for flow in flows} == {"s0", "s1"}
+
+
 def test_broadcasts_leave_a_dead_tree_though_no_flow_uses_it():
     fabric = Fabric()
     fabric.dead.add("c0")

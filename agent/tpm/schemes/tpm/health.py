@@ -39,6 +39,11 @@ class Health:
     def blacklist(self, tor: str) -> Set[int]:
         return self._blacklists.get(tor, frozenset())
 
+    def shunned(self, tor: str) -> Set[int]:
+        """The blacklist, and the trees that are on their way onto it."""
+        records = self._records.get(tor, {}).items()
+        return {vlan for vlan, record in records if record.witnessed} | self.blacklist(tor)
+
     def blacklists(self) -> dict[str, list[int]]:
         return {tor: sorted(vlans) for tor, vlans in self._blacklists.items()}
 

@@ -9,10 +9,10 @@ first. What collides all the same is moved, once it has proved to be an elephant
 import math
 import random
 from collections.abc import Collection, Hashable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from tpm.schemes.events import Decision, Flow, Move, Observation
-from tpm.schemes.tpm.events import Count, EchoResult, FlowEnded, FlowStarted, Report, Share
+from tpm.schemes.tpm.events import Count, Echo, EchoResult, FlowEnded, FlowStarted, Report, Share
 from tpm.schemes.tpm.health import Health
 from tpm.schemes.tpm.routes import TreePath
 from tpm.schemes.tpm.settings import TpmSettings
@@ -26,9 +26,18 @@ from tpm.topology import Path, Port, Topology
 ELEPHANT_WEIGHT = 4
 ELEPHANTS_PER_TICK = 8
 MISSED_REFRESHES = 3
+_COLLIDED = "it collided with another elephant"
 
 # The counters that a path is judged by, each with the cost of one flow.
 Resources = tuple[tuple[Hashable, float], ...]
+
+
+class _Trial(NamedTuple):
+    """A move that is made if its echo comes back."""
+
+    echo: Echo
+    flow: Flow
+    path: TreePath
 
 
 class Tpm(Stp[TpmSettings]):
@@ -46,6 +55,7 @@ class Tpm(Stp[TpmSettings]):
         self._rankings: dict[str, dict[TreePath, Resources]] = {}
         self._shared: frozenset[Count] = frozenset()
         self._shared_s = -math.inf
+        self._trial: _Trial | None = None
         self._sweep = self._other_racks()
         self._swept_s = -math.inf
 
@@ -97,6 +107,11 @@ class Tpm(Stp[TpmSettings]):
                 return self._share(now_s)
             case Report(host) if host != self.host and self.settings.database == "global":
                 self.usage.accept(now_s, observation)
+            case EchoResult(echo, answered) if self._trial and echo is self._trial.echo:
+                trial, self._trial = self._trial, None
+                if not answered:
+                    return self._health.test(now_s, [(echo.host, echo.vlan)])
+                return [self._move(now_s, trial.flow, trial.path, _COLLIDED), *self._share(now_s)]
             case EchoResult():
                 return self._health.hear(now_s, observation)
         return ()
@@ -144,13 +159,14 @@ class Tpm(Stp[TpmSettings]):
                 moves.append(self._move(now_s, flow, path, reason))
         return moves
 
-    def _separate(self, now_s: float, flows: Collection[Flow]) -> list[Move]:
+    def _separate(self, now_s: float, flows: Collection[Flow]) -> Sequence[Decision]:
         """Move one elephant at most that gets less than the host's link could give it.
 
         It goes to a better path, or else at times to an equal one, which may make room for another
-        flow. Such sideways moves grow rarer for each move that a flow has made.
+        flow. Such sideways moves grow rarer for each move that a flow has made. A dead link
+        carries no flows and so looks best of all, which is why an echo goes first.
         """
-        if not self.settings.moves or self.rng.random() >= self.settings.move_chance:
+        if self._trial or not self.settings.moves or self.rng.random() >= self.settings.move_chance:
             return []
         elephants = [flow for flow in flows if flow.elephant and flow.rate_bps]
         for flow in self.rng.sample(elephants, min(len(elephants), ELEPHANTS_PER_TICK)):
@@ -168,7 +184,11 @@ class Tpm(Stp[TpmSettings]):
             shared = self.settings.database == "global"
             sideways = shared and there[0] == here[0] and self.rng.random() < 2 / (2 + flow.moves)
             if there < here or (sideways and there[1] <= here[1]):
-                return [self._move(now_s, flow, best, "it collided with another elephant")]
+                if not self.settings.echo_s:
+                    return [self._move(now_s, flow, best, _COLLIDED)]
+                echo = Echo(flow.destination, best.vlan, self.settings.echo_timeout_s)
+                self._trial = _Trial(echo, flow, best)
+                return [echo]
         return []
 
     def _crowding(self, path: Path, own: Collection[Port]) -> tuple[float, float]:
@@ -211,9 +231,9 @@ class Tpm(Stp[TpmSettings]):
             yield from racks.values()
 
     def _usable(self, tor: str) -> list[tuple[TreePath, Resources]]:
-        """The ranking without blacklisted trees, unless that leaves none."""
-        ranking, blacklist = self._ranking(tor).items(), self._health.blacklist(tor)
-        return [entry for entry in ranking if entry[0].vlan not in blacklist] or list(ranking)
+        """The ranking without the trees that lose echoes, unless that leaves none."""
+        ranking, shunned = self._ranking(tor).items(), self._health.shunned(tor)
+        return [entry for entry in ranking if entry[0].vlan not in shunned] or list(ranking)
 
     def _ranking(self, tor: str) -> dict[TreePath, Resources]:
         """Shorter paths first, and among equals the plan's order from this host's own place on."""

@@ -75,7 +75,7 @@ class TpmSettings(TreeSettings):
     """Per period; below 1, so that two flows that collide seldom both give way."""
     echo_s: float = Field(default=0.5, ge=0)
     """How often a tree is tested towards a ToR that it carries flows to; 0 turns this off."""
-    echo_timeout_s: float = Field(default=0.4, gt=0)
+    echo_timeout_s: float = Field(default=0.3, gt=0)
     echo_losses: int = Field(default=3, ge=1)
     """This many in a row blacklist a tree, if another tree answers meanwhile."""
     retry_s: float = Field(default=5.0, gt=0)
