@@ -2,7 +2,7 @@
 
 import random
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -10,11 +10,11 @@ from tpm.cli.options import JsonOption, RateOption, SeedOption, TopologyArgument
 from tpm.cli.output import print_json, print_table, stderr, stdout
 from tpm.cli.results import ReportOption, prepare_report
 from tpm.errors import InputError
-from tpm.report import wan as report
-from tpm.schemes.dfsm.comparison import Evaluation, compare, scaled_to
-from tpm.schemes.dfsm.planner import DfsmSettings
-from tpm.topology import Topology, load_topology
-from tpm.workload.demands import Demand, random_demands, read_demands
+from tpm.topology import load_topology
+from tpm.workload.demands import random_demands, read_demands
+
+if TYPE_CHECKING:
+    from tpm.schemes.dfsm.comparison import Evaluation
 
 DEFAULT_LOAD = 0.9
 
@@ -39,7 +39,7 @@ def wan(
     ] = None,
     paths: Annotated[
         int, typer.Option(min=1, max=64, help="How many paths each pair may choose from.")
-    ] = DfsmSettings().paths,
+    ] = 5,
     propagation: Annotated[
         bool, typer.Option("--propagation", help="Add the links' propagation delays.")
     ] = False,
@@ -48,8 +48,20 @@ def wan(
     as_json: JsonOption = False,
 ) -> None:
     """Plan DFSM between sites, beside ECMP, tunnels, per-flow paths and even splits."""
+    # NetworkX and NumPy are slow to import, and the other commands need not wait for them.
+    from tpm.report import wan as report
+    from tpm.schemes.dfsm.comparison import compare, scaled_to
+    from tpm.schemes.dfsm.planner import DfsmSettings
+
+    if load is not None and not 0 < load <= 100:
+        raise InputError(f"--load is a share of a link, like 0.9, not {load:g}")
     topology = load_topology(source, optional_rate(rate))
-    demands = _demands(topology, demands_file, load, seed)
+    if demands_file:
+        demands = read_demands(demands_file, topology)
+    else:
+        demands, load = random_demands(topology, random.Random(seed)), load or DEFAULT_LOAD
+    if load:
+        demands = scaled_to(topology, demands, load)
     prepare_report(folder)
     evaluations = compare(topology, demands, DfsmSettings(paths=paths, propagation=propagation))
     about = report.describe(topology, demands)
@@ -67,17 +79,7 @@ def wan(
         stdout.print(line)
 
 
-def _demands(topology: Topology, file: Path | None, load: float | None, seed: int) -> list[Demand]:
-    if load is not None and not 0 < load <= 100:
-        raise InputError(f"--load is a share of a link, like 0.9, not {load:g}")
-    if file is None:
-        demands = random_demands(topology, random.Random(seed))
-        return scaled_to(topology, demands, load or DEFAULT_LOAD)
-    demands = read_demands(file, topology)
-    return scaled_to(topology, demands, load) if load else demands
-
-
-def _result(evaluation: Evaluation) -> dict[str, Any]:
+def _result(evaluation: "Evaluation") -> dict[str, Any]:
     return vars(evaluation) | {
         "max_utilisation": evaluation.links[0].utilisation,
         "overloaded": [link._asdict() for link in evaluation.overloaded],

@@ -97,7 +97,7 @@ def _properties(data: bytes) -> dict[int, bytes]:
 
 def packet_in(message: bytes) -> PacketIn:
     with _reading("packet-in"):
-        in_port = codec.read_match(message[24:])["in_port"]
+        in_port = match_fields(message[24:])["in_port"]
         if not isinstance(in_port, int):
             raise ValueError(in_port)
         return PacketIn(message[15], in_port, packet_in_frame(message))
@@ -163,5 +163,7 @@ def _output(actions: bytes) -> Output:
 
 
 def match_fields(packed: bytes) -> dict[str, Any]:
-    with _reading("match"):
+    try:
         return codec.read_match(packed)
+    except Exception:  # os-ken raises that very class
+        raise Disconnected("the switch sent a malformed match") from None

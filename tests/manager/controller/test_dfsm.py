@@ -1,0 +1,135 @@
+"""DFSM's plans on real switches."""
+
+import re
+import signal
+import socket
+from collections import defaultdict
+from itertools import permutations
+
+import pytest
+
+from tests.manager.controller.rig import Stream, controlled, network
+from tests.support import needs_root, public_data, tpmctl_json, wait_until
+from tpm.lab.links import sent_bytes
+from tpm.manager.controller.pipeline import Priority, Table
+from tpm.topology import Port, load_topology
+from tpm.workload.demands import with_sites
+
+pytestmark = needs_root
+
+FLOWS = 2000
+
+
+@pytest.fixture(scope="module")
+def b4(tmp_path_factory):
+    topology = load_topology(public_data("B4.json"), 10**9)
+    declare(demands := tmp_path_factory.mktemp("b4") / "demands.csv", topology, {})
+    topology = with_sites(topology).with_default_rate(10**9)
+    # OVS takes up new rules in the background, and a loaded machine does so late.
+    with controlled(topology, "dfsm:measure=false:drain_s=0.2", demands) as rig:
+        yield rig
+
+
+def declare(file, topology, rates):
+    pairs = permutations(topology.switches, 2)
+    rows = (f"{a},{b},{rates.get((a, b), '1M')}\n" for a, b in pairs)
+    file.write_text("src,dst,rate\n" + "".join(rows))
+
+
+def follow(rig, rates):
+    """Declare other demands, and wait until what `tpmctl wan` plans for them is installed."""
+    declare(demands := rig.lab.plan.demands, rig.topology, rates)
+    plan = tpmctl_json("wan", rig.lab.topology_file, "--demands", demands)["results"][0]
+    planned = {(h["src"], h["dst"], h["at"], h["to"]): h["share"] for h in plan["hops"]}
+    rig.fabric.reload()
+
+    def installed():
+        return {
+            (route["source"], route["destination"], hop["at"], hop["to"]): hop["share"]
+            for route in rig.ask("routes")
+            if route["kind"] == "pair"
+            for hop in route["hops"]
+        }
+
+    wait_until(lambda: installed() == pytest.approx(planned))
+    return plan
+
+
+def host_at(rig, site):
+    return next(host for host in rig.topology.hosts if rig.topology.tor_of(host) == site)
+
+
+def test_all_132_pairs_of_b4_reach_each_other(b4):
+    assert len(b4.topology.hosts) == 12
+    assert b4.all_reach_each_other()
+
+
+def test_the_switches_hold_as_many_entries_as_wan_reports(b4):
+    plan = follow(b4, {("2", "7"): "900M", ("11", "0"): "900M"})
+    rules = [rule for s in b4.topology.switches for rule in b4.rules(s, f"table={Table.ROUTE:d}")]
+    groups = sum(b4.ofctl("dump-groups", s).count("group_id=") for s in b4.topology.switches)
+    assert sum(f"priority={Priority.ROUTE:d}," in rule for rule in rules) == plan["flow_entries"]
+    assert groups == plan["group_entries"] > 0
+
+
+def test_flows_divide_as_planned_where_a_pair_splits_twice_in_a_row(b4):
+    plan = follow(b4, {("2", "10"): "1400M", ("2", "3"): "300M", ("5", "6"): "500M"})
+    hops = [hop for hop in plan["hops"] if (hop["src"], hop["dst"]) == ("2", "10")]
+    splits = [hop for hop in hops if hop["share"] < 1]
+    assert {hop["to"] for hop in splits} & {hop["at"] for hop in splits}
+    assert max(abs(hop["share"] - 0.5) for hop in splits) > 0.1
+
+    source, destination = host_at(b4, "2"), host_at(b4, "10")
+    assert b4.reaches(source, destination)
+    receiver = b4.open_socket(destination, socket.AF_INET, socket.SOCK_DGRAM)
+    receiver.bind((b4.address(destination), 9))
+    sender = b4.open_socket(source, socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_UDP)
+    before = sent_bytes(b4.lab)
+    for port in range(10_000, 10_000 + FLOWS):
+        header = b"".join(field.to_bytes(2) for field in (port, 9, 1408, 0))
+        sender.sendto(header + bytes(1400), (b4.address(destination), 0))
+        receiver.recv(2048)
+    after = sent_bytes(b4.lab)
+
+    sent = defaultdict(dict)
+    for hop in splits:
+        port = Port(hop["at"], hop["port"])
+        sent[hop["at"]][hop["port"]] = after[port] - before[port]
+    shares = [sent[hop["at"]][hop["port"]] / sum(sent[hop["at"]].values()) for hop in splits]
+    print([(hop["at"], hop["to"], hop["share"], n) for hop, n in zip(splits, shares, strict=True)])
+    assert shares == pytest.approx([hop["share"] for hop in splits], abs=0.05)
+
+
+def test_changing_the_plan_under_traffic_loses_no_ping(b4):
+    pairs = [("0", "11"), ("2", "10"), ("1", "8"), ("4", "7"), ("3", "5"), ("6", "9")]
+    follow(b4, {})
+    pings = []
+    for pair in pairs:
+        source, destination = (host_at(b4, site) for site in pair)
+        assert b4.reaches(source, destination)
+        command = "ping", "-i0.02", b4.address(destination)
+        pings.append(b4.spawn(*command, host=source))
+    moves = b4.ask("status")["moves"]
+    follow(b4, dict.fromkeys(pairs, "700M"))
+    follow(b4, {("0", "2"): "950M", ("3", "6"): "950M", ("5", "7"): "950M", ("6", "10"): "950M"})
+    follow(b4, {})
+    assert b4.ask("status")["moves"] - moves > len(pairs)
+    for ping in pings:
+        ping.send_signal(signal.SIGINT)
+        answered = sorted(map(int, re.findall(r"icmp_seq=(\d+) ttl", ping.stdout.read())))
+        assert answered == list(range(1, answered[-1] + 1))
+
+
+def test_a_busy_pair_gains_a_path_and_outlives_a_link():
+    def links():
+        routes = (r for r in rig.ask("routes") if r.get("source") == "A")
+        return {hop["at"] + hop["to"] for route in routes for hop in route["hops"]}
+
+    with controlled(network("AB BD AC CD", "AD"), "dfsm:period_s=0.5") as rig:
+        rig.settle()
+        assert len(links()) == 2
+        streams = [Stream(rig, "a", "d", 100_000) for _ in range(8)]
+        wait_until(lambda: len(links()) == 4)
+        rig.pull("B", "D")
+        wait_until(lambda: links() == {"AC", "CD"})
+        assert all(stream.arrives() for stream in streams)
