@@ -11,6 +11,7 @@ from tests.edge.faults import crosses, dropping, flows_of, listed, pinging, send
 from tests.labs import lab_of
 from tests.support import wait_until
 from tpm.lab.hosts import hosts_of
+from tpm.units import parse_rate
 from tpm.workload import load_workload
 
 PATIENCE_S = 30
@@ -118,12 +119,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("experiment", choices=experiments)
     parser.add_argument("--scheme", default="pflbs")
+    parser.add_argument("--rate", type=parse_rate, default="10M")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--trials", type=int, default=8, help="of outage")
     parser.add_argument("--loaded", action="store_true", help="outage, under bijection traffic")
     parser.add_argument("--duration", type=float, default=300, help="of calm, in seconds")
     arguments = parser.parse_args()
-    with lab_of("fattree:4", arguments.scheme) as lab:
+    with lab_of("fattree:4", arguments.scheme, rate_bps=arguments.rate) as lab:
         experiments[arguments.experiment](lab, arguments)
 
 

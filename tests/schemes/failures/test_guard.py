@@ -282,11 +282,21 @@ class Prober(Scheme):
         return ()
 
 
-def test_the_schemes_own_probes_spare_the_guards():
-    fabric = guarded("leafspine:2,2,1", scheme=Prober, period_s=0.05, patrol_interval_s=1000)
+@pytest.mark.parametrize("period_s", [0.05, 0.1])
+def test_the_schemes_own_probes_spare_the_guards(period_s):
+    fabric = guarded("leafspine:2,2,1", scheme=Prober, period_s=period_s, patrol_interval_s=1000)
     fabric.start_flow("h0", "h1")
     fabric.run(5)
     assert sum(probe.tag != "scheme" for probe in fabric.decisions(Probe)) <= 3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_scheme_that_waits_long_for_its_probes_does_not_delay_the_search(seed):
+    fabric = guarded(seed=seed, scheme=Prober, period_s=0.1)
+    flow = fabric.start_flow("h0", "h15", via="c0")
+    fabric.run(1)
+    fabric.drop("a0", "c0")
+    assert fabric.run_until(lambda: flow.moves, 0.41)
 
 
 def test_the_scheme_keeps_its_period_and_hears_only_its_own_probes():

@@ -104,32 +104,41 @@ class Guard(Scheme[GuardedSettings]):
         while self._editions and self._editions[0][0] <= now_s:
             decisions += self._tell(now_s, self._editions.pop(0)[1])
         moves = self._follow_table() or self._review_flows(now_s)
-        decisions += self._probe(self._watch.due(now_s) + self._patrol(now_s))
         # The scheme would not see these moves yet, so it waits for the next tick.
         if not moves and now_s >= self._scheme_at_s - self.settings.period_s / 2:
             period_s = self.scheme.settings.period_s
             self._scheme_at_s = max(self._scheme_at_s, now_s - period_s / 2) + period_s
-            decisions += self.scheme.tick(now_s, flows)
-        return [*moves, *decisions]
+            decisions += self._overhear(now_s, self.scheme.tick(now_s, flows))
+        for step in self._watch.pursue(now_s):
+            decisions += self._take(step)
+        return [*moves, *decisions, *self._probe(self._watch.due(now_s) + self._patrol(now_s))]
 
     def hear(self, now_s: float, observation: Observation) -> Sequence[Decision]:
         if isinstance(observation, News):
             self.counters["news"] += 1
             return self._learn(now_s, observation)
         if not isinstance(observation, Outcome):
-            return self.scheme.hear(now_s, observation)
+            return self._overhear(now_s, self.scheme.hear(now_s, observation))
         if isinstance(observation, ProbeReply):
             self._timeouts.learn(observation.round_trip_s)
         probe = observation.probe
         if isinstance(probe.tag, Volley):
             return self._conclude(now_s, probe.tag) if probe.tag.count(observation) else ()
-        decisions = [] if self._watch.owns(probe) else [*self.scheme.hear(now_s, observation)]
-        step = self._watch.hear(now_s, observation)
-        if isinstance(step, Probe):
-            decisions.append(step)
-        elif step is not None:
-            decisions += self._search(step)
+        decisions = self._take(self._watch.hear(observation))
+        if self._watch.owns(probe):
+            return decisions
+        return [*self._overhear(now_s, self.scheme.hear(now_s, observation)), *decisions]
+
+    def _overhear(self, now_s: float, decisions: Sequence[Decision]) -> Sequence[Decision]:
+        for decision in decisions:
+            if isinstance(decision, Probe) and decision.back is None:
+                self._watch.borrow(now_s, decision.path)
         return decisions
+
+    def _take(self, step: Probe | Path | None) -> list[Probe]:
+        if isinstance(step, Path):
+            return self._search(step)
+        return [] if step is None else [step]
 
     def _review_flows(self, now_s: float) -> list[Move]:
         if now_s < self._review_at_s:
@@ -154,6 +163,8 @@ class Guard(Scheme[GuardedSettings]):
         under_way = [search.path for search in self._searches.values()]
         if self._table.blocks(path) or path in under_way or len(under_way) >= _MAX_SEARCHES:
             return []
+        if len(path.ports) < 2:
+            return []  # a host's own link is never blamed
         self.counters["searches"] += 1
         return self._continue(Search(path, self._timeouts))
 

@@ -1,22 +1,20 @@
-"""Finding the link at which a path loses probes: Algorithm 4 of the PFLBS paper, by tally.
+"""Finding the link at which a path loses probes: Algorithm 4 of the PFLBS paper, and then a trial.
 
-Locating packets turn back at each switch of the path. A link is to blame when those that cross it
-are lost and those that turn just short of it are not. Were the fault nearer, both kinds would be
-lost alike, so ten losses against none blame the wrong link once in 2¹⁰ searches at worst, and
-never if the faulty link is quite dead.
+One locating packet turns back at each switch of the path, and the first link that loses one is
+the suspect. It is to blame when probes that cross it are lost and those that turn just short of it
+are not. Were the fault nearer, both kinds would be lost alike, so ten losses against none blame the
+wrong link about once in 2¹⁰ trials at worst, and never if the faulty link is quite dead.
 """
 
-from collections import Counter
 from typing import NamedTuple
 
 from tpm.schemes.failures.probing import Timeouts, Volley
 from tpm.topology import Path, Port
 
-_PROBES_PER_SWITCH = 5
 _LOSSES_TO_BLAME = 10
+_PAIRS_PER_VOLLEY = _LOSSES_TO_BLAME - 1  # so one stall of the host cannot blame a link
 _LEAST_LOSS = 0.1
-_MIN_VOLLEYS = 3
-_MAX_VOLLEYS = 30
+_MAX_VOLLEYS = 20
 
 
 class Finding(NamedTuple):
@@ -31,31 +29,40 @@ class Search:
 
     def __init__(self, path: Path, timeouts: Timeouts) -> None:
         self.path = path
+        self.fruitless = False
         self._timeouts = timeouts
-        self._lost: Counter[int] = Counter()
         self._volleys = 0
-        self._sent = 0
+        self._length = 0  # of the prefix whose last link is on trial
+        self._sent = self._lost = 0
 
     def volley(self) -> Volley:
-        # No link is blamed on one volley, and the later ones leave time for slow answers.
-        timeout_s = self._timeouts.of(self.path) * (2 if self._volleys else 1)
         self._volleys += 1
-        lengths = [*range(len(self.path.ports), 0, -1)] * _PROBES_PER_SWITCH
-        return Volley(self.path, lengths, timeout_s)
+        timeout_s = self._timeouts.of(self.path)
+        if not self._length:
+            return Volley(self.path, range(len(self.path.ports), 0, -1), timeout_s)
+        # A trial leaves time for slow answers.
+        lengths = [self._length, self._length - 1] * _PAIRS_PER_VOLLEY
+        return Volley(self.path, lengths, 2 * timeout_s)
 
     def tally(self, volley: Volley) -> Finding | None:
+        self.fruitless = self._volleys >= _MAX_VOLLEYS
         if volley.lost[1]:
             return None  # not even our ToR answered: this host stalled, or is cut off
-        self._lost += volley.lost
-        self._sent += _PROBES_PER_SWITCH
-        for length, port in enumerate(self.path.exits, start=1):
-            if self._lost[length] >= _LOSSES_TO_BLAME * (1 + self._lost[length - 1]):
-                return Finding(port, self._lost[length] / self._sent)
+        if not self._length:
+            self._try(min(volley.lost, default=len(self.path.ports)), accused=bool(volley.lost))
+            return None
+        across, short = volley.lost[self._length], volley.lost[self._length - 1]
+        if short:
+            self._try(self._length if across > 2 * short else self._length - 1, accused=True)
+            return None
+        self._sent += _PAIRS_PER_VOLLEY
+        self._lost += across
+        if self._lost >= _LOSSES_TO_BLAME:
+            return Finding(self.path.exits[self._length - 1], self._lost / self._sent)
+        self.fruitless |= self._lost <= _LEAST_LOSS * self._sent
         return None
 
-    @property
-    def fruitless(self) -> bool:
-        if self._volleys < _MIN_VOLLEYS:
-            return False
-        worst = max(self._lost.values(), default=0)
-        return worst <= _LEAST_LOSS * self._sent or self._volleys >= _MAX_VOLLEYS
+    def _try(self, length: int, accused: bool) -> None:
+        """Start a link's trial afresh. The loss that it is accused of counts as the first."""
+        self._length = length
+        self._sent = self._lost = int(accused)

@@ -37,8 +37,8 @@ class Timeouts:
 class Volley:
     """Probes sent together along one path, each turning back after its own number of links.
 
-    Send the longer ones first. A shorter one that then comes home shows that the host was awake,
-    and that the longer ones were lost further out.
+    Send a shorter one last. If it comes home it shows that the host was awake, and that the longer
+    ones were lost further out.
     """
 
     def __init__(self, path: Path, lengths: Iterable[int], timeout_s: float) -> None:

@@ -38,4 +38,4 @@ class GuardedSettings(Settings):
     def for_lab(rate_bps: int) -> dict[str, Any]:
         """A lab's agents share their cores, and on each slow link a probe waits for a packet."""
         packet_s = 1500 * 8 / rate_bps
-        return {"watch_probes_per_s": 30.0, "watch_timeout_s": max(_TIMEOUT_S, 30 * packet_s)}
+        return {"watch_probes_per_s": 30.0, "watch_timeout_s": max(_TIMEOUT_S, 20 * packet_s)}

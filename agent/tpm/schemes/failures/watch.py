@@ -20,10 +20,12 @@ _ANSWERS_TO_CLEAR = 10
 class _Suspicion:
     timeouts: int = 0
     answers: int = 0
+    resting: bool = False
+    """Its last probe was answered, and the next goes at the coming tick."""
 
 
 class Watch:
-    """Probes the paths in use, and after a time-out probes that path without pause."""
+    """Probes the paths in use, and after a time-out probes that path again at once."""
 
     def __init__(self, settings: GuardedSettings, period_s: float, timeouts: Timeouts) -> None:
         self._settings = settings
@@ -33,6 +35,7 @@ class Watch:
         self._exits: dict[Path, tuple[Port, ...]] = {}
         self._probed_s: dict[Port, float] = defaultdict(lambda: -math.inf)
         self._suspects: dict[Path, _Suspicion] = {}
+        self._borrowed_s: dict[Path, float] = {}  # since when a probe of the scheme's is awaited
         self._allowance = 0.0
 
     def follow(self, now_s: float, flows: Iterable[Flow]) -> None:
@@ -42,6 +45,26 @@ class Watch:
             if len(flow.path.ports) > 1 and (flow.rate_bps or now_s - flow.started_s < _LINGER_S):
                 self._used_s[flow.path] = now_s
         self._exits = {path: self._exits.get(path) or path.exits for path in self._used_s}
+
+    def borrow(self, now_s: float, path: Path) -> None:
+        """The scheme is probing a path, which spares us doing so."""
+        self._cover(now_s, path)
+        self._borrowed_s.setdefault(path, now_s)
+
+    def pursue(self, now_s: float) -> list[Probe | Path]:
+        """The next steps, as `hear` gives them, for suspects and for the scheme's late probes."""
+        steps: list[Probe | Path] = []
+        for path, since_s in list(self._borrowed_s.items()):
+            if now_s - since_s > self._timeouts.of(path):  # the scheme may wait much longer
+                del self._borrowed_s[path]
+                if path not in self._suspects:
+                    steps.append(self._count_timeout(path))
+        for path, suspicion in self._suspects.items():
+            if suspicion.resting:
+                suspicion.resting = False
+                self._cover(now_s, path)
+                steps.append(self.probe(path, suspicion))
+        return steps
 
     def due(self, now_s: float) -> list[Path]:
         """Enough of the paths in use to cover the links whose turn it is."""
@@ -56,33 +79,35 @@ class Watch:
                 paths.append(path)
         return paths
 
-    def probe(self, path: Path) -> Probe:
-        return Probe(path, timeout_s=self._timeouts.of(path), tag=self)
+    def probe(self, path: Path, suspicion: _Suspicion | None = None) -> Probe:
+        return Probe(path, timeout_s=self._timeouts.of(path), tag=suspicion or self)
 
     def owns(self, probe: Probe) -> bool:
         return probe.tag is self or isinstance(probe.tag, _Suspicion)
 
-    def hear(self, now_s: float, outcome: Outcome) -> Probe | Path | None:
+    def hear(self, outcome: Outcome) -> Probe | Path | None:
         """Learn from a probe, the scheme's too. Gives the next probe, or a path to be searched."""
         path, answered = outcome.probe.path, isinstance(outcome, ProbeReply)
-        if answered:
-            self._cover(now_s, path)
+        if not self.owns(outcome.probe) and self._borrowed_s.pop(path, None) is None:
+            return None  # it has been counted as late already
         suspicion = self._suspects.get(path)
-        if suspicion is None and not answered:
-            suspicion = self._suspects[path] = _Suspicion()
-        elif suspicion is None or outcome.probe.tag is not suspicion:
+        if suspicion and outcome.probe.tag is not suspicion:
             return None  # probes that were under way together may have met one stall
-        if answered:
-            suspicion.answers += 1
-        else:
-            suspicion.timeouts, suspicion.answers = suspicion.timeouts + 1, 0
-        if (
-            suspicion.timeouts < self._settings.watch_timeouts
-            and suspicion.answers < _ANSWERS_TO_CLEAR
-        ):
-            return Probe(path, timeout_s=self._timeouts.of(path), tag=suspicion)
+        if not answered:
+            return self._count_timeout(path)
+        if suspicion:
+            suspicion.answers, suspicion.resting = suspicion.answers + 1, True
+            if suspicion.answers == _ANSWERS_TO_CLEAR:
+                del self._suspects[path]
+        return None
+
+    def _count_timeout(self, path: Path) -> Probe | Path:
+        suspicion = self._suspects.setdefault(path, _Suspicion())
+        suspicion.timeouts, suspicion.answers = suspicion.timeouts + 1, 0
+        if suspicion.timeouts < self._settings.watch_timeouts:
+            return self.probe(path, suspicion)
         del self._suspects[path]
-        return None if answered else path
+        return path
 
     def _cover(self, now_s: float, path: Path) -> None:
         self._probed_s.update(dict.fromkeys(path.exits, now_s))
