@@ -1,0 +1,138 @@
+"""What the agent costs, and how soon it acts. As root: python -m benchmarks.agent COMMAND"""
+
+import json
+import os
+import random
+import socket
+import subprocess
+import time
+from dataclasses import replace
+from pathlib import Path
+from statistics import fmean, median
+
+import typer
+
+from tests.labs import lab_of, ofctl, ping, socket_in, unique_name
+from tests.support import tpmctl, tpmctl_json, wait_until
+from tpm.lab import building
+from tpm.lab.fabric import make_plan
+from tpm.lab.hosts import Host, hosts_of
+from tpm.lab.processes import batch, inside, run
+from tpm.schemes.registry import DEFAULT_SCHEME
+from tpm.topology import load_topology
+from tpm.workload import load_workload
+
+app = typer.Typer(add_completion=False)
+
+
+def iperf3(pairs, seconds):
+    """The sum of what the receivers get, for (sender's namespace, receiver's, its address)."""
+    servers = [
+        subprocess.Popen(inside(there, ["iperf3", "-s", "-1"]), stdout=subprocess.DEVNULL)
+        for _, there, _ in pairs
+    ]
+    for _, there, _ in pairs:
+        wait_until(lambda there=there: ":5201" in run(["ss", "-ltn"], there))
+    clients = [
+        subprocess.Popen(
+            inside(here, ["iperf3", "-J", "-t", str(seconds), "-c", address]), stdout=subprocess.PIPE
+        )
+        for here, _, address in pairs
+    ]
+    reports = [json.loads(client.communicate()[0]) for client in clients]
+    for server in servers:
+        server.wait()
+    return sum(report["end"]["sum_received"]["bits_per_second"] for report in reports)
+
+
+@app.command()
+def overhead(rounds: int = 5, seconds: int = 2):
+    """One unshaped flow through the agents' rules, and through the same bridges' NORMAL action."""
+    star = load_topology("star:2")
+    plan = replace(make_plan(star, DEFAULT_SCHEME), topology=star)
+    with building.temporary(unique_name(), plan) as lab:
+        # The port-address switch would drop plain frames, so both cases get a bare cable.
+        for near, far in (("s0p0", "s0p1"), ("s0p1", "s0p0")):
+            cable = f"u32 match u32 0 0 action mirred egress redirect dev {far}"
+            batch("tc", lab.fabric_namespace, [f"filter add dev {near} ingress prio 1 {cable}"])
+        pair = (*map(lab.tenant_namespace, star.hosts), lab.tenant_address("h1"))
+        ours, plain = [], []
+        for _ in range(rounds):
+            ping(pair[0], pair[2])
+            ours.append(iperf3([pair], seconds))
+            for host in hosts_of(lab):
+                host.agent.stop()
+                ofctl(lab, host.name, "del-flows")
+                ofctl(lab, host.name, "add-flow", "actions=NORMAL")
+            ping(pair[0], pair[2])
+            plain.append(iperf3([pair], seconds))
+            for host in hosts_of(lab):
+                host.agent.resume()
+                host.wait_until_ready()
+    ratios = sorted(a / b for a, b in zip(ours, plain, strict=True))
+    print(f"agent {median(ours) / 1e6:.0f} Mbit/s, plain {median(plain) / 1e6:.0f} Mbit/s")
+    print(f"median ratio {median(ratios):.2f}, from {ratios[0]:.2f} to {ratios[-1]:.2f}")
+
+
+@app.command()
+def elephants(trials: int = 20):
+    """From the datagram that crosses the threshold until the agent calls the flow an elephant."""
+    rng, delays_s = random.Random(0), []
+    with lab_of("leafspine:2,2,1", DEFAULT_SCHEME) as lab:
+        host, target = Host(lab, "h0"), (lab.tenant_address("h1"), 9)
+        threshold = host.ask("status")["settings"]["elephant_bytes"]
+        for trial in range(trials):
+            time.sleep(rng.uniform(0, 2))  # at any phase of the timers, busy and idle
+            with socket_in(lab.tenant_namespace("h0"), kind=socket.SOCK_DGRAM) as sender:
+                for _ in range(threshold // 1400 + 1):
+                    time.sleep(0.002)
+                    sender.sendto(bytes(1400 - 42), target)
+            crossed_s = time.monotonic()
+            while host.ask("status")["counters"].get("elephants", 0) <= trial:
+                time.sleep(0.01)
+            delays_s.append(time.monotonic() - crossed_s)
+    print(f"found after {fmean(delays_s):.2f} s on average, and {max(delays_s):.2f} s at most")
+
+
+@app.command()
+def idle(scheme: str = DEFAULT_SCHEME, seconds: int = 15):
+    """How long `lab up fattree:4` takes, and what its agents then use with no traffic."""
+
+    def cpu_s(pid):
+        fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+    name, began_s = ("--name", unique_name()), time.monotonic()
+    try:
+        status = tpmctl_json("lab", "up", "fattree:4", "--scheme", scheme, *name)
+        print(f"lab up took {time.monotonic() - began_s:.1f} s")
+        pids = [host["agent_pid"] for host in status["hosts"]]
+        time.sleep(5)
+        before_s = sum(map(cpu_s, pids))
+        time.sleep(seconds)
+        share = (sum(map(cpu_s, pids)) - before_s) / seconds / len(pids)
+        pages = max(int(Path(f"/proc/{pid}/statm").read_text().split()[1]) for pid in pids)
+        megabytes = pages * os.sysconf("SC_PAGE_SIZE") / 1e6
+        print(f"an idle agent under {scheme}: {share:.2%} of a core, {megabytes:.0f} MB")
+    finally:
+        tpmctl("lab", "down", *name)
+
+
+@app.command()
+def users(schemes: str = "ecmp,pflbs", patterns: int = 5, seconds: int = 13):
+    """iperf3 in the tenants of one lab, under one bijection after another."""
+    for scheme in schemes.split(","):
+        with lab_of("fattree:4", scheme) as lab:
+            workload, totals = load_workload(lab.topology, "bijection", seconds), []
+            for seed in range(patterns):
+                ends = ((each.source, each.destination) for each in workload.transfers(seed))
+                pairs = [
+                    (lab.tenant_namespace(a), lab.tenant_namespace(b), lab.tenant_address(b))
+                    for a, b in ends
+                ]
+                totals.append(iperf3(pairs, seconds) / 1e6)
+        print(f"{scheme}: {fmean(totals):.1f} Mbit/s, from {min(totals):.0f} to {max(totals):.0f}")
+
+
+if __name__ == "__main__":
+    app()
