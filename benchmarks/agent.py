@@ -35,7 +35,8 @@ def iperf3(pairs, seconds):
         wait_until(lambda there=there: ":5201" in run(["ss", "-ltn"], there))
     clients = [
         subprocess.Popen(
-            inside(here, ["iperf3", "-J", "-t", str(seconds), "-c", address]), stdout=subprocess.PIPE
+            inside(here, ["iperf3", "-J", "-t", str(seconds), "-c", address]),
+            stdout=subprocess.PIPE,
         )
         for here, _, address in pairs
     ]

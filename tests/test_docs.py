@@ -38,7 +38,11 @@ def test_every_key_and_setting_is_documented():
     manual = "".join(page.read_text() for page in PAGES)
     models = [ConfigFile, BridgeSection, TenantsSection]
     models += (scheme_type(name).settings_type for name in SCHEMES)
-    keys = {key for model in models for key in model.model_fields} - {"bridge", "tenants", "schemes"}
+    keys = {key for model in models for key in model.model_fields} - {
+        "bridge",
+        "tenants",
+        "schemes",
+    }
     assert {key for key in keys | set(SCHEMES) if f"`{key}`" not in manual} == set()
 
 
@@ -54,7 +58,9 @@ def test_the_topology_example_loads(tmp_path):
 
 def test_the_api_example_holds_and_the_public_names_exist():
     exec(example("api.md", "python"))
-    for module, names in re.findall(r"^\| `(tpm\.\w+)` \|(.*)", (DOCS / "api.md").read_text(), re.M):
+    for module, names in re.findall(
+        r"^\| `(tpm\.\w+)` \|(.*)", (DOCS / "api.md").read_text(), re.M
+    ):
         exec(f"from {module} import {', '.join(re.findall('`([A-Za-z_]+)`', names))}")
 
 
