@@ -113,6 +113,7 @@ class Agent:
                     self._keep_rules(connection),
                     self._poll_flows(connection),
                     self._tick(),
+                    self._uplinks.keep_announcing(connection),
                 )
         except (Disconnected, Refused) as error:
             self._connection = None
@@ -158,7 +159,7 @@ class Agent:
                 live = self.carrier.live_uplinks()
                 self.counters["rule_changes"] += await reconciler.apply(self._declaration)
                 self.served = ports
-                await self._uplinks.announce(connection, live)
+                self._uplinks.note_installed(live)
             uplink = self.config.file.bridge.uplink
             self._report(None if any(ports.uplinks) else f"OVS has not opened the uplink {uplink}")
             with contextlib.suppress(TimeoutError):

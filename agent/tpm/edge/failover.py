@@ -1,5 +1,9 @@
 """A host's uplinks while it runs: which one a frame of ours leaves by, and losing one of two."""
 
+import asyncio
+import contextlib
+from typing import NoReturn
+
 from tpm.edge.bridge import Ports
 from tpm.edge.carrier import Carrier
 from tpm.edge.pipeline import ETH_DST, Table
@@ -12,6 +16,10 @@ from tpm.topology import Port
 from tpm.wire.format import Locator
 from tpm.wire.rarp import announcement
 
+# OVS learns again from each packet when it counts it, up to half a second later. So a packet that
+# came by the old link can undo an announcement.
+_REPEAT_AFTER_S = (0.6, 1.0, 2.0, 4.0)
+
 
 class Uplinks:
     def __init__(self, carrier: Carrier) -> None:
@@ -23,7 +31,8 @@ class Uplinks:
         locators = {n: Locator.of(carrier.topology, carrier.host, n) for n in numbers}
         self._by_source = {bytes.fromhex(locators[n].mac.replace(":", "")): n for n in numbers}
         # An agent that starts cannot know what the one before it had told the other hosts.
-        self._announced = [] if len(numbers) > 1 else [0]
+        self._installed = [] if len(numbers) > 1 else [0]
+        self._changed = asyncio.Event()
 
     def follow(self, ports: Ports) -> None:
         """Keep the scheme off an uplink that is unplugged, as long as another is left."""
@@ -39,15 +48,28 @@ class Uplinks:
         """The action that sends a frame of ours; none while its uplink is not open."""
         return self._outputs[self._by_source.get(frame[6:12], 0)] if self._outputs else b""
 
-    async def announce(self, connection: Connection, live: list[int]) -> None:
-        """Call this once the rules send by the `live` uplinks.
+    def note_installed(self, live: list[int]) -> None:
+        """The rules now send by these uplinks."""
+        if live != self._installed:
+            self._installed = live
+            self._changed.set()
 
-        When those change, tenants get another outer source. A broadcast in each one's name tells
-        the other hosts, which would otherwise go on sending to a silent tenant by the dead link.
+    async def keep_announcing(self, connection: Connection) -> NoReturn:
+        """When the uplinks in use change, tenants get another outer source.
+
+        A broadcast in each one's name tells the other hosts, which would otherwise go on sending
+        to a silent tenant by the dead link.
         """
-        if live == self._announced:
-            return
-        self._announced = live
+        pauses_s: list[float] = []
+        while True:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(pauses_s.pop(0) if pauses_s else None):
+                    await self._changed.wait()
+                self._changed.clear()
+                pauses_s = list(_REPEAT_AFTER_S)
+            await self._announce(connection)
+
+    async def _announce(self, connection: Connection) -> None:
         tenants = {cookie_of(tenant): tenant for tenant in self._ports.tenants}
         for entry in await dump_rules(connection, Table.LOCATIONS):
             if tenant := tenants.get(entry.cookie):
