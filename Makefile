@@ -13,7 +13,7 @@ $(VENV)/installed: pyproject.toml
 	@touch $@
 
 demo: setup
-	$(BIN)/tpmctl bench fattree:4 --schemes ecmp,pflbs --traffic bijection
+	$(BIN)/tpmctl bench fattree:4 --schemes ecmp,pflbs,adaptive --traffic bijection
 
 test: setup
 	$(BIN)/pytest

@@ -26,7 +26,7 @@ SCHEMES = {
     "stp": "tpm.schemes.tpm:Stp",
     "tpm": "tpm.schemes.tpm:Tpm",
 }
-DEFAULT_SCHEME = "pflbs"
+DEFAULT_SCHEME = "adaptive"
 
 ModelT = TypeVar("ModelT", bound=BaseModel)
 
