@@ -58,18 +58,22 @@ class ElephantOutlook:
     """
 
     def __init__(
-        self, links: Links, flow: Flow, siblings: Sequence[Flow], uplink_bps: float, min_gain: float
+        self,
+        links: Links,
+        flow: Flow,
+        siblings: Sequence[Flow],
+        uplinks_bps: Mapping[int, float],
+        min_gain: float,
     ) -> None:
-        """`siblings` are the host's other flows that are sending."""
+        """`siblings` are the host's other flows that are sending; its uplinks are given by port."""
         self.flow = flow
         self._links = links
         self._siblings = siblings
         self._min_gain = min_gain
         self._crossed = {port: links[port] for port in fabric_exits(flow.path)}
         self._verdicts: dict[Exit, tuple[float, float]] = {}
-        self.demand_bps = share_bps(
-            uplink_bps, sum(f.elephant for f in siblings), sum(f.rate_bps for f in siblings)
-        )
+        self._uplinks_bps = uplinks_bps
+        self.demand_bps = max(map(self._uplink_share_bps, uplinks_bps))
         # Counters lag by up to a second. A link that carries no other elephant shows the rate now.
         self.rate_bps = min(map(load_bps, self._crossed.values()))
         if all(link.elephants > 1 for link in self._crossed.values()):
@@ -82,7 +86,8 @@ class ElephantOutlook:
     @property
     def hindered(self) -> bool:
         """Whether a full link holds the flow back. One far below its share there wants no more."""
-        crowding = max((self._judge(port)[0] for port in self._full_links()), default=0.0)
+        crowdings = (self._judge(port)[0] for port in self._full_links())
+        crowding = max([self._uplink_crowding(self.flow.path), *crowdings])
         return crowding > 0 and self.rate_bps >= self.demand_bps / (1 + crowding) / 2
 
     @property
@@ -91,7 +96,7 @@ class ElephantOutlook:
         return any(map(self._obstructs, self._full_links()))
 
     def cost(self, path: Path) -> float:
-        worst = harm = 0.0
+        worst = harm = self._uplink_crowding(path)
         for port in fabric_exits(path):
             if port in self._links:
                 crowding, link_harm = self._verdicts.get(port) or self._judge(port)
@@ -102,6 +107,21 @@ class ElephantOutlook:
         """Whether the path has room at a hop where the flow's own is crowded."""
         hops = zip(self._crossed, fabric_exits(path), strict=False)
         return any(self._judge(here)[0] and not self._judge(there)[0] for here, there in hops)
+
+    def _uplink_share_bps(self, number: int) -> float:
+        """No switch stamps the host's own links, but the host knows what it sends over them."""
+        siblings = [flow for flow in self._siblings if flow.path.ports[0] == number]
+        rivals, others_bps = sum(f.elephant for f in siblings), sum(f.rate_bps for f in siblings)
+        return share_bps(self._uplinks_bps[number], rivals, others_bps)
+
+    def _uplink_crowding(self, path: Path) -> float:
+        if len(self._uplinks_bps) == 1:
+            return 0.0
+        return self._crowding(self._uplink_share_bps(path.ports[0]))
+
+    def _crowding(self, available_bps: float) -> float:
+        hinders = available_bps < (1 - self._min_gain) * self.demand_bps
+        return self.demand_bps / available_bps - 1 if hinders else 0.0
 
     def _full_links(self) -> list[Exit]:
         return [port for port, link in self._crossed.items() if link.utilisation >= FULL]
@@ -119,8 +139,7 @@ class ElephantOutlook:
         link, crossed, demand_bps = self._links[port], port in self._crossed, self.demand_bps
         others_bps = load_bps(link) - crossed * self.rate_bps
         rivals = max(link.elephants - crossed, others_bps > _UNCOUNTED_RIVAL * link.rate_bps)
-        shortfall = 1 - share_bps(link.rate_bps, rivals, others_bps) / demand_bps
-        crowding = shortfall / (1 - shortfall) if shortfall > self._min_gain else 0.0
+        crowding = self._crowding(share_bps(link.rate_bps, rivals, others_bps))
         harm = 0.0
         if crossed and self._obstructs(port):
             harm = max(crowding, 1.0)  # how much more the others want cannot be seen

@@ -14,6 +14,7 @@ import random
 from tpm.schemes.adaptive.settings import AdaptiveSettings
 
 _LONGEST_PAUSE_S = 8.0
+_FEW_PATHS = 4
 _TIDYING = 0.25
 """In this last part of its youth, a flow takes no path that is worse."""
 
@@ -43,10 +44,11 @@ class Pacing:
     def may_go_sideways(self, now_s: float) -> bool:
         return self._youth(now_s) > 0 or now_s >= self._sideways_at_s
 
-    def may_go_worse(self, now_s: float) -> bool:
-        """Ever less often, as in annealing."""
+    def may_go_worse(self, now_s: float, paths: int) -> bool:
+        """Ever less often, as in annealing; and less among many paths, where deadlocks are rare."""
         heat = (self._youth(now_s) - _TIDYING) / (1 - _TIDYING)
-        return self._rng.random() < self._settings.worse_chance * heat
+        scarcity = math.sqrt(min(1.0, _FEW_PATHS / paths))
+        return self._rng.random() < self._settings.worse_chance * heat * scarcity
 
     def note_move(self, now_s: float, gains: bool) -> None:
         self._held_until_s = now_s + self._settings.hold_s

@@ -1,8 +1,8 @@
-"""One look at the traffic to one ToR, which ends in one move or one new offer at most.
+"""One look at the traffic to one ToR, which moves one elephant at most.
 
 A review probes the paths in use. If an elephant shares a full link, it asks the far ToR whether the
-receiver is the real limit, surveys the other paths, and may move the flow. Otherwise it sees
-whether new flows are still offered a good path.
+receiver is the real limit, surveys the other paths, and may move the flow. If a flow has started
+since the last review, it first sees whether new flows are still offered a good path.
 
 Its steps are a generator, which yields what it needs to know and goes on when all answers are in.
 Nothing is decided on the stamps of an earlier review.
@@ -12,26 +12,24 @@ import math
 from collections.abc import Collection, Generator, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+from tpm.schemes.adaptive.offers import BUSY, cheapest_paths
 from tpm.schemes.adaptive.outlook import (
     FULL,
     ElephantOutlook,
     Exit,
     NewcomerOutlook,
     Outlook,
+    fabric_exits,
     is_known,
     share_bps,
 )
 from tpm.schemes.adaptive.pacing import Pacing
 from tpm.schemes.adaptive.settings import AdaptiveSettings
-from tpm.schemes.adaptive.starting import is_narrow, uplink_bps
 from tpm.schemes.adaptive.survey import FREE, Survey
 from tpm.schemes.base import Scheme
 from tpm.schemes.dard.queries import MAX_PORTS, PortState, StateQuery, StateReply
 from tpm.schemes.events import Decision, Flow, LinkState, Move, Observation, Probe, ProbeReply
 from tpm.topology import Path
-
-NEWCOMERS_S = 5.0
-"""A ToR's offer is kept up to date for this long after a flow to it has started."""
 
 _TIMEOUT_S = 0.25
 _MAX_PATHS_IN_USE = 8
@@ -39,8 +37,9 @@ _MAX_PATHS_IN_USE = 8
 # Differences of cost. One more link that is shared with an equal flow costs 1.
 _NOISE = 0.25
 _SLIGHTLY_WORSE = 1.25
-_OFFER_MARGIN = 0.5
 
+_LASTING = 0.6
+"""The strain that two reviews in a row reach, and one does not."""
 _OFFER_CHANCE = 0.5
 """Below 1, so that two hosts whose offers meet seldom both give way."""
 
@@ -52,11 +51,17 @@ class Target:
     """A ToR that this host sends to."""
 
     tor: str
+    home: tuple[Path, ...] = ()
     used_s: float = -math.inf
     newest_flow_s: float = -math.inf
+    arrivals: bool = False
+    """Whether a flow has started since the offer was last reviewed."""
+    strain: float = 0.0
+    """The share of recent reviews that found a queue on the offered paths."""
     due_s: float = -math.inf
     elephants: dict[Flow, Pacing] = field(default_factory=dict)
     offer: tuple[Path, ...] = ()
+    """What new flows take in place of `home`, if anything."""
     review: "Review | None" = None
 
 
@@ -66,6 +71,7 @@ class Review:
         scheme: Scheme[AdaptiveSettings],
         target: Target,
         flows: Collection[Flow],
+        uplinks_bps: Mapping[int, int],
         now_s: float,
     ) -> None:
         self.target = target
@@ -75,7 +81,8 @@ class Review:
         self._scheme = scheme
         self._flows = flows
         self._now_s = now_s
-        self._uplink_bps = uplink_bps(scheme.topology, scheme.host)
+        self._uplinks_bps = uplinks_bps
+        self._uplink_bps = min(uplinks_bps.values())
         self._far_ports: Mapping[int, PortState] = {}
         self._steps = self._run()
 
@@ -98,24 +105,27 @@ class Review:
         target, elephants = self.target, list(self.target.elephants)
         if len(elephants) > _MAX_PATHS_IN_USE:
             elephants = self._scheme.rng.sample(elephants, _MAX_PATHS_IN_USE)
-        newcomers = self._now_s - target.newest_flow_s < NEWCOMERS_S
-        offered = self._scheme.offer(target.tor)[:_MAX_PATHS_IN_USE] if newcomers else ()
+        offered = (target.offer or target.home)[:_MAX_PATHS_IN_USE] if target.arrivals else ()
+        target.arrivals = False
         yield self._probes(dict.fromkeys([*(flow.path for flow in elephants), *offered]))
+        if offered:
+            yield from self._renew_offer(offered)
         if outlook := self._pick(elephants):
             yield from self._place(outlook, target.elephants[outlook.flow])
-        elif offered:
-            yield from self._renew_offer(offered)
 
     def _pick(self, elephants: Iterable[Flow]) -> ElephantOutlook | None:
         """One of the elephants that share a full link, and whose turn it is."""
         ready = []
         for flow in elephants:
             pacing = self.target.elephants.get(flow)
-            if pacing is None or not is_known(flow.path, self.links):
+            if (
+                not (pacing and is_known(flow.path, self.links))
+                or flow.path.ports[0] not in self._uplinks_bps
+            ):
                 continue
             siblings = [other for other in self._flows if other.rate_bps and other is not flow]
             min_gain = self._scheme.settings.min_gain
-            outlook = ElephantOutlook(self.links, flow, siblings, self._uplink_bps, min_gain)
+            outlook = ElephantOutlook(self.links, flow, siblings, self._uplinks_bps, min_gain)
             if not (outlook.hindered or outlook.in_the_way):
                 pacing.note_free(self._now_s)
             elif pacing.may_survey(self._now_s):
@@ -140,24 +150,20 @@ class Review:
             if costs[best] <= FREE:
                 pacing.note_move(now_s, gains=False)
                 pacing.note_content(now_s)
-                yield self._move(flow, best, "to make room for another host's elephant")
+                yield [Move(flow.id, best, "to make room for another host's elephant")]
         elif costs[best] < here - _NOISE:
             pacing.note_move(now_s, gains=True)
-            yield self._move(flow, best, "to a path with more room")
+            yield [Move(flow.id, best, "to a path with more room")]
         elif ways_out := [other for other in costs if outlook.relieves(other)]:
             best = min(ways_out, key=costs.__getitem__)
             if costs[best] <= here + _NOISE and pacing.may_go_sideways(now_s):
                 pacing.note_move(now_s, gains=False)
-                yield self._move(flow, best, "sideways, to pass a collision on")
-            elif costs[best] <= here + _SLIGHTLY_WORSE and pacing.may_go_worse(now_s):
+                yield [Move(flow.id, best, "sideways, to pass a collision on")]
+            elif costs[best] <= here + _SLIGHTLY_WORSE and pacing.may_go_worse(
+                now_s, len(others) + 1
+            ):
                 pacing.note_move(now_s, gains=False)
-                yield self._move(flow, best, "to a slightly worse path, to end a deadlock")
-
-    def _move(self, flow: Flow, path: Path, reason: str) -> list[Move]:
-        """New flows follow, as they must share the host's link with this one anyway."""
-        if not is_narrow(self._scheme.topology, path):
-            self.target.offer = (path,)
-        return [Move(flow.id, path, reason)]
+                yield [Move(flow.id, best, "to a slightly worse path, to end a deadlock")]
 
     def _ask_about_receiver(self, outlook: ElephantOutlook) -> Generator[Questions, None, bool]:
         """No path gives a flow more than its share of the receiver's link, which probes miss.
@@ -165,7 +171,7 @@ class Review:
         Tells whether the receiver's own flows are all that fill the last link of the path.
         """
         topology, path = self._scheme.topology, outlook.flow.path
-        number = topology.attachment(outlook.flow.destination).number
+        number = dict(topology.peers(outlook.flow.destination).values())[path.end]
         neighbours = [n for n in topology.down_ports(path.end) if n != number][: MAX_PORTS - 1]
         self.query = StateQuery(path, (number, *neighbours), _TIMEOUT_S)
         yield [self.query]
@@ -178,20 +184,31 @@ class Review:
         return alone and self.links[path.exits[-1]].utilisation >= FULL
 
     def _renew_offer(self, offered: Sequence[Path]) -> Generator[Questions, None, None]:
-        scheme = self._scheme
-        answered = [path for path in offered if is_known(path, self.links)]
+        """Only a lasting queue is worth leaving: a burst is over before any flow could avoid it."""
+        scheme, target, links = self._scheme, self.target, self.links
+        answered = [path for path in offered if is_known(path, links)]
+        strained = any(self._is_strained(links[p]) for path in answered for p in fabric_exits(path))
+        target.strain += (strained - target.strain) / 2
+        leaves = strained and target.strain > _LASTING and scheme.rng.random() < _OFFER_CHANCE
+        if not answered or not (leaves or target.offer):
+            return
         sending = (flow for flow in self._flows if flow.rate_bps)
-        outlook = NewcomerOutlook(self.links, answered, sending, self._uplink_bps)
-        here = max(map(outlook.cost, answered), default=0.0)
-        if here <= _OFFER_MARGIN or scheme.rng.random() >= _OFFER_CHANCE:
-            return
-        costs = yield from self._survey(scheme.candidates(self.target.tor), outlook)
-        best = min(costs, key=costs.__getitem__, default=None)
-        if best is None or costs[best] >= here - _OFFER_MARGIN:
-            return
-        self.target.offer = (best,)
-        if is_narrow(scheme.topology, best):
-            self.target.offer = tuple(p for p in costs if costs[p] <= costs[best] + _OFFER_MARGIN)
+        outlook = NewcomerOutlook(links, answered, sending, self._uplink_bps)
+        costs = {path: outlook.cost(path) for path in answered}
+        if leaves:
+            others = [path for path in scheme.candidates(target.tor) if path not in costs]
+            costs |= yield from self._survey(others, outlook)
+            target.offer, target.strain = cheapest_paths(scheme.topology, costs), 0.0
+        elif (here := max(costs.values())) > BUSY:
+            home = target.home[:_MAX_PATHS_IN_USE]
+            if unknown := [path for path in home if not is_known(path, links)]:
+                yield self._probes(unknown)
+            back = all(is_known(p, links) and outlook.cost(p) <= here + _NOISE for p in home)
+            target.offer = () if back else cheapest_paths(scheme.topology, costs)
+
+    def _is_strained(self, link: LinkState) -> bool:
+        queued = link.queue_bytes > 0 and link.utilisation >= FULL
+        return queued or link.rate_bps < self._uplink_bps
 
     def _survey(
         self, paths: Sequence[Path], outlook: Outlook
@@ -205,5 +222,5 @@ class Review:
         return [Probe(path, timeout_s=_TIMEOUT_S, tag=self) for path in paths]
 
     def _unmetered(self, link: LinkState) -> LinkState:
-        """A switch that was told no rate only counts elephants, so suppose that they fill it."""
-        return replace(link, rate_bps=self._uplink_bps, utilisation=min(1, link.elephants))
+        """A switch that was told no rate only counts elephants, so suppose that two fill it."""
+        return replace(link, rate_bps=self._uplink_bps, utilisation=min(1, link.elephants / 2))

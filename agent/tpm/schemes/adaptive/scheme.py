@@ -4,17 +4,18 @@ import random
 from collections.abc import Collection, Iterable, Sequence, Set
 from typing import Any
 
+from tpm.schemes.adaptive.offers import home_paths, uplinks_bps
 from tpm.schemes.adaptive.outlook import fabric_exits, is_known
 from tpm.schemes.adaptive.pacing import Pacing
-from tpm.schemes.adaptive.review import NEWCOMERS_S, Review, Target
+from tpm.schemes.adaptive.review import Review, Target
 from tpm.schemes.adaptive.settings import AdaptiveSettings
-from tpm.schemes.adaptive.starting import home_path, is_narrow
 from tpm.schemes.base import Scheme
 from tpm.schemes.dard.queries import QueryLost, StateReply
 from tpm.schemes.events import Decision, Flow, Observation, ProbeLost, ProbeReply
 from tpm.topology import Path, Port, Topology
 
 _FORGET_S = 10.0
+_SLOW_LINK_BPS = 100_000_000
 
 
 class Adaptive(Scheme[AdaptiveSettings]):
@@ -25,24 +26,26 @@ class Adaptive(Scheme[AdaptiveSettings]):
     ) -> None:
         super().__init__(topology, host, settings, rng)
         self._targets: dict[str, Target] = {}
-        self._first_offers: dict[str, tuple[Path, ...]] = {}
+        self._homes: dict[str, tuple[Path, ...]] = {}
+        self._uplinks_bps = uplinks_bps(self)
+
+    @classmethod
+    def lab_settings(cls, rate_bps: int) -> dict[str, Any]:
+        """A lab's agents share their cores with its traffic."""
+        return {"period_s": 0.2} if rate_bps <= _SLOW_LINK_BPS else {}
 
     def offer(self, destination: str) -> tuple[Path, ...]:
         tor = self.topology.tor_of(destination)
         if (target := self._targets.get(tor)) and target.offer:
             return target.offer
-        if tor not in self._first_offers:
-            home = home_path(self._paths, tor)
-            wide = home and not is_narrow(self.topology, home)
-            self._first_offers[tor] = (home,) if home and wide else self.standby(tor)
-        return self._first_offers[tor]
+        return self._home(tor)
 
     def avoid(self, ports: Set[Port]) -> None:
         super().avoid(ports)
-        self._first_offers.clear()
+        self._homes.clear()
+        self._uplinks_bps = uplinks_bps(self)
         for target in self._targets.values():
-            target.review = None
-            target.offer = tuple(path for path in target.offer if ports.isdisjoint(path.exits))
+            target.review, target.offer = None, ()
 
     def describe(self, path: Path) -> dict[str, Any]:
         """The most that the latest review saw on any link."""
@@ -61,14 +64,17 @@ class Adaptive(Scheme[AdaptiveSettings]):
             target
             for target in self._targets.values()
             if target.due_s <= now_s and not (target.review and target.review.awaited)
-            if target.elephants or now_s - target.newest_flow_s < NEWCOMERS_S
+            if target.elephants or target.arrivals
         ]
         due.sort(key=lambda target: target.due_s)
         decisions: list[Decision] = []
         for target in due[: self.settings.reviews_per_period]:
             young = now_s - target.newest_flow_s < self.settings.search_s
             target.due_s = now_s + (0 if young else self.settings.rest_interval_s)
-            target.review = Review(self, target, flows, now_s)
+            target.home = self._home(target.tor)
+            if not target.home:
+                continue
+            target.review = Review(self, target, flows, self._uplinks_bps, now_s)
             decisions += target.review.advance()
         return decisions
 
@@ -82,6 +88,11 @@ class Adaptive(Scheme[AdaptiveSettings]):
                 review = target.review
         return review.hear(observation) if review and review.target.review is review else ()
 
+    def _home(self, tor: str) -> tuple[Path, ...]:
+        if tor not in self._homes:
+            self._homes[tor] = home_paths(self, self._paths, tor)
+        return self._homes[tor]
+
     def _follow(self, now_s: float, flows: Iterable[Flow]) -> None:
         """Keep a target for each ToR that is sent to and has a choice of paths."""
         targets = self._targets
@@ -89,7 +100,7 @@ class Adaptive(Scheme[AdaptiveSettings]):
         for target in targets.values():
             target.elephants = {}
         for flow in flows:
-            if not flow.rate_bps and now_s - flow.started_s > NEWCOMERS_S:
+            if not flow.rate_bps and now_s - flow.started_s > _FORGET_S:
                 continue
             tor = flow.path.end
             if tor not in targets:
@@ -97,7 +108,9 @@ class Adaptive(Scheme[AdaptiveSettings]):
                     continue
                 targets[tor], earlier[tor] = Target(tor), {}
             target = targets[tor]
-            target.used_s, target.newest_flow_s = now_s, max(target.newest_flow_s, flow.started_s)
+            target.used_s = now_s
+            if flow.started_s > target.newest_flow_s:
+                target.newest_flow_s, target.arrivals = flow.started_s, True
             if flow.elephant and flow.rate_bps:
                 pacing = earlier[tor].get(flow) or Pacing(flow.started_s, self.settings, self.rng)
                 target.elephants[flow] = pacing
