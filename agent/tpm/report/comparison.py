@@ -10,6 +10,7 @@ from tpm.report import plots
 from tpm.report.page import Page, write_csv
 from tpm.report.tables import comparison_table, footnotes, size_table
 from tpm.topology import Topology
+from tpm.units import format_rate
 from tpm.workload import Run, Summary, summarise
 
 _SUMMARY_COLUMNS = (
@@ -44,11 +45,21 @@ def write_report(
     _write_tables(folder, topology, runs, summaries)
     page = Page(f"{title} of {topology.name}")
     given = {key: value for key, value in about.items() if value not in (None, [], {})}
-    page.paragraph("; ".join(f"{key}: {value}" for key, value in given.items()))
+    page.paragraph("; ".join(_describe(key, value) for key, value in given.items()))
     _compare(page, summaries)
     _plot(page, topology, runs)
     page.save(folder / "report.html")
     return folder / "report.html"
+
+
+def _describe(key: str, value: object) -> str:
+    if key.endswith("_bps") and isinstance(value, int):
+        key, value = key.removesuffix("_bps"), format_rate(value)
+    elif key.endswith("_s"):
+        key, value = key.removesuffix("_s"), f"{value:g} s"
+    elif isinstance(value, list):
+        value = " ".join(value)
+    return f"{key.replace('_', ' ')}: {value}"
 
 
 def _compare(page: Page, summaries: Sequence[Summary]) -> None:

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
@@ -32,7 +33,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 def draw_svg(draw: Callable[[Figure], None], height_in: float = 3.4) -> str:
     """The same drawing always gives the same text."""
-    style = {
+    style: dict[Any, object] = {
         "text.parse_math": False,
         "svg.fonttype": "none",
         "svg.hashsalt": "tpm",

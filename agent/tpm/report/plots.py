@@ -43,7 +43,7 @@ def draw_bars(
     axes.set_yticks(range(len(bars)), [name for _, name, _ in bars])
     axes.invert_yaxis()
     axes.margins(x=0.08)
-    axes.set_xlabel(label)
+    axes.set(xlabel=label, xlim=(0, None))
 
 
 def draw_timelines(figure: Figure, runs: Runs) -> None:
@@ -82,7 +82,7 @@ def draw_completion_times(figure: Figure, runs: Runs) -> None:
         axes.xaxis.set_major_formatter(EngFormatter("s"))
         narrow = math.log10(axes.get_xlim()[1] / axes.get_xlim()[0]) < 1
         axes.xaxis.set_minor_formatter(EngFormatter("s") if narrow else "")
-        axes.tick_params("x", which="both", labelrotation=45 * narrow)
+        axes.tick_params("x", which="both", labelrotation=45)
     panels[0].set_ylabel("share of transfers")
     _legend(figure, panels)
 
