@@ -1,9 +1,11 @@
 """Several schemes under several seeds, each run in a process of its own where there are cores."""
 
+import gc
 import multiprocessing
 import os
 import signal
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -18,14 +20,29 @@ from tpm.sim.changes import LinkChange
 from tpm.sim.clock import Delays
 from tpm.sim.hedera import Annealing, FirstFit, Hedera, HederaSettings
 from tpm.sim.simulation import Simulation
-from tpm.topology import Link, Topology
+from tpm.topology import Topology, fattree
 from tpm.workload import NON_BLOCKING, Run, Workload
 
 CENTRAL: dict[str, type[Hedera]] = {"hedera-gff": FirstFit, "hedera-sa": Annealing}
 
+_ONLY_IN_THE_LAB = ("linux-ecmp", "mptcp", "reroute", "dfsm", "single")
+
 MAX_HOSTS = 30_000
+MAX_SEARCHED = 15_000_000
+"""Hosts times nodes: but on a fat-tree, each host keeps a search of the whole graph."""
 MAX_TICKS = 100_000_000
 MAX_REPORTS = 1_000_000_000
+
+
+@contextmanager
+def _seldom_collecting() -> Iterator[None]:
+    """A run holds millions of objects and makes few cycles, so looking for them is wasted time."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(200_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 @dataclass(frozen=True)
@@ -53,7 +70,9 @@ class Contender:
             return cls(str(choice), name, settings)
         hashing = cls.parse("ecmp").settings
         if text == NON_BLOCKING:
-            return cls(text, "ecmp", hashing)
+            return cls(text, "ecmp", cls.parse("ecmp:period_s=1e6:max_paths=1").settings)
+        if name in _ONLY_IN_THE_LAB:
+            raise InputError(f"{name} is not simulated; measure it with tpmctl bench")
         if name not in CENTRAL:
             raise InputError(unknown("scheme", name, [*SCHEMES, *CENTRAL, NON_BLOCKING]))
         try:
@@ -86,6 +105,11 @@ class Experiment:
         hosts = len(topology.hosts)
         if hosts > MAX_HOSTS:
             raise InputError(f"{hosts:,} hosts, and the limit is {MAX_HOSTS:,}", topology.name)
+        nodes = hosts + len(topology.switches)
+        if hosts * nodes > MAX_SEARCHED and not fattree.arity(topology):
+            cause = f"{hosts:,} hosts times {nodes:,} nodes is past the limit of {MAX_SEARCHED:,}"
+            raise InputError(f"{cause}, which only fat-trees are spared", topology.name)
+        self.workload.check_size()
         ticks = hosts * self.workload.duration_s / contender.settings.period_s
         if ticks > MAX_TICKS:
             raise InputError(
@@ -106,10 +130,11 @@ class Experiment:
                 raise InputError(f"the link {link} changes at {change.at_s:g} s; raise --duration")
         scheme_type(contender.scheme).check(topology, contender.settings)
 
+    @_seldom_collecting()
     def run(self, contender: Contender, seed: int) -> Run:
         topology, changes = self.workload.topology, self.changes
         if contender.label == NON_BLOCKING:
-            topology, changes = _one_switch(topology), ()
+            topology, changes = _unblocked(topology), ()
         schemes = contender.create(topology, seed)
         simulation = Simulation(topology, schemes, self.delays, seed)
         for change in changes:
@@ -146,11 +171,9 @@ def _leave_interrupts_to_parent() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
-def _one_switch(topology: Topology) -> Topology:
+def _unblocked(topology: Topology) -> Topology:
     """The same hosts and their links, with nothing between them that could be full."""
-    switch = topology.switches[0]
-    links = (
-        Link(host, 0, switch, port, topology.link_at(topology.attachment(host)).rate_bps)
-        for port, host in enumerate(topology.hosts)
-    )
-    return Topology(NON_BLOCKING, topology.hosts, (switch,), tuple(links))
+    access = {link for link in topology.links if any(map(topology.is_host, (link.a, link.b)))}
+    ample_bps = 2 * sum(link.rate_bps or 0 for link in access)
+    links = (k if k in access else replace(k, rate_bps=ample_bps) for k in topology.links)
+    return replace(topology, links=tuple(links))

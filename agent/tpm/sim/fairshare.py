@@ -63,7 +63,7 @@ HOP = _record(link=np.int32, previous=np.int32, next=np.int32)
 
 
 def _compiled(function: FunctionT) -> FunctionT:
-    return numba.njit(cache=True)(function) if COMPILED else function  # type: ignore[return-value]
+    return numba.njit(cache=True)(function) if COMPILED else function
 
 
 @_compiled
@@ -112,7 +112,7 @@ def sent_bits(flows: Array, slot: int, now_s: float) -> float:
 
 
 @_compiled
-def stamps(links: Array, route: Array, now_s: float) -> list[int]:
+def stamps(links: Array, hops: Array, route: Array, now_s: float) -> list[int]:
     """Each link's utilisation in per cent, with `QUEUED`; or `NONE` if it is dead."""
     found = []
     for index in route:
@@ -122,7 +122,7 @@ def stamps(links: Array, route: Array, now_s: float) -> list[int]:
             found.append(NONE)
         else:
             per_cent = min(100, round(100 * link.metered_bps / link.capacity_bps))
-            found.append(per_cent + QUEUED * _is_contended(link))
+            found.append(per_cent + QUEUED * _is_queued(links, hops, index))
     return found
 
 
@@ -225,9 +225,17 @@ def _enqueue(links: Array, index: int, last: int) -> int:
 
 
 @_compiled
-def _is_contended(link: Any) -> bool:
-    contended: bool = link.level_bps < link.capacity_bps * (1 - TOLERANCE)
-    return contended
+def _is_queued(links: Array, hops: Array, index: int) -> bool:
+    """A full link has a queue, unless all its flows come paced by one link that is no faster."""
+    link = links[index]
+    if link.load_bps < link.capacity_bps * (1 - 10 * TOLERANCE):
+        return False
+    hop, feeder = link.first_hop, NONE
+    while hop != NONE:
+        if hop % MAX_HOPS == 0 or (feeder != NONE and feeder != hops[hop - 1].link):
+            return True
+        feeder, hop = hops[hop - 1].link, hops[hop].next
+    return bool(links[feeder].capacity_bps > link.capacity_bps)
 
 
 @_compiled

@@ -31,6 +31,8 @@ class Host:
         self.scheme = scheme
         self.connections: dict[int, Connection] = {}
         self.moves = 0
+        self.draining = False
+        """No more transfers will come, so the host stops once its last has ended."""
         self._signalling = signalling
         self._switches = signalling.switches
         self._network = signalling.network
@@ -54,6 +56,8 @@ class Host:
         self.connections[flow_id] = Connection(transfer, flow, slot, route, now_s)
         if self._signalling.delays.instant_flows:
             self.hear(FlowStarted(flow))
+        elif self.scheme.carrier == "vlan":  # whose agent monitors OVS's flow table
+            self._clock.after(self._signalling.delays.agent_s, self.hear, FlowStarted(flow))
         return self.connections[flow_id]
 
     def close(self, connection: Connection) -> None:
@@ -90,6 +94,8 @@ class Host:
             self._count_at_s += self._counters_s
             self._count(now_s)
         self._act(self.scheme.tick(now_s, list(self._flows.values())))
+        if self.draining and not self._flows:
+            return
         if len(self._flows) > len(self.connections):
             self._flows = {key: connection.flow for key, connection in self.connections.items()}
         self._clock.after(self.scheme.settings.period_s, self._tick)

@@ -40,7 +40,7 @@ class Network:
         self._ended_bits = 0.0
 
     def links_of(self, path: Path) -> list[int]:
-        return [self.numbers[port] for port in zip(path.nodes, path.ports, strict=False)]
+        return list(map(self.numbers.__getitem__, zip(path.nodes, path.ports, strict=False)))
 
     def _route(self, path: Path, destination: str) -> Array:
         """The links of a path to a ToR, and then the one down to a host."""
@@ -84,7 +84,7 @@ class Network:
         return float(self._flows[slot].rate_bps)
 
     def stamps(self, route: Array, now_s: float) -> list[int]:
-        return fairshare.stamps(self._links, route, now_s)
+        return fairshare.stamps(self._links, self._hops, route, now_s)
 
     def delivered_bits(self, now_s: float) -> float:
         """By all flows since the start."""

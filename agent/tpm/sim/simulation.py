@@ -98,6 +98,8 @@ class Simulation:
         )
 
     def _run_overtime(self) -> None:
+        for host in self.hosts.values():
+            host.draining = True
         limit_s, before = self.clock.now_s + MAX_OVERTIME_S, None
         while self._unfinished and self.clock.now_s < limit_s:
             finite = (slot for slot, c in self._connections.items() if c.transfer.size_bytes)

@@ -2,7 +2,7 @@
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from tpm.topology import Path
 HEADER_BYTES = 30
 RECORD_BYTES = 16
 
-_CACHED = 2**17
+_CACHED = 2**16
 _QUEUE_BYTES = Tuning().queue_bytes
 
 
@@ -39,7 +39,7 @@ class Switches:
         # On each link, until when each elephant is counted.
         self._elephants: list[dict[int, float]] = [{} for _ in network.ports]
         self._trip = lru_cache(_CACHED)(self._plan_trip)
-        self._state = lru_cache(_CACHED)(self._build_state)
+        self._latest: list[tuple[object, Any]] = [(None, None)] * len(network.ports)
 
     def see_elephant(self, flow_id: int, route: Array) -> None:
         for link in route.tolist():
@@ -59,12 +59,8 @@ class Switches:
         stamps = self._network.stamps(route, self._clock.now_s)
         if NONE in stamps or duration_s > probe.timeout_s:
             return probe.timeout_s, ProbeLost(probe)
-        rates_bps, elephants, out = self._network.rates_bps, self._elephants, len(probe.path.ports)
-        states = [
-            self._state(link, rates_bps[link], stamp, len(elephants[link]))
-            for link, stamp in zip(links, stamps, strict=True)
-        ]
-        return duration_s, ProbeReply(probe, tuple(states[1:out]), tuple(states[out:]), duration_s)
+        states, out = tuple(map(self._state, links[1:], stamps[1:])), len(probe.path.ports) - 1
+        return duration_s, ProbeReply(probe, states[:out], states[out:], duration_s)
 
     def query(self, query: StateQuery) -> tuple[float, StateReply | QueryLost]:
         """What the sender hears, and after how long."""
@@ -102,12 +98,18 @@ class Switches:
         links = self._network.links_of(path)
         links += self._network.links_of(back) if back else [link ^ 1 for link in reversed(links)]
         bits = 8 * (HEADER_BYTES + RECORD_BYTES * len(links))
-        wire_s = sum(self._cables_s[link] + bits / self._network.rates_bps[link] for link in links)
+        rates_bps = self._network.rates_bps
+        wire_s = sum([self._cables_s[link] + bits / rates_bps[link] for link in links])
         return _Trip(links, np.array(links), wire_s + self._delays.agent_s)
 
-    def _build_state(self, link: int, rate_bps: int, stamp: int, elephants: int) -> LinkState:
-        queued, per_cent = divmod(stamp, QUEUED)
-        queue_bytes = queued * _QUEUE_BYTES
-        return LinkState(
-            self._network.ports[link], rate_bps, per_cent / 100, queue_bytes, elephants
-        )
+    def _state(self, link: int, stamp: int) -> LinkState:
+        """Most probes find a link as the one before did, so its latest state is kept."""
+        state: LinkState
+        rate_bps, elephants = self._network.rates_bps[link], len(self._elephants[link])
+        key, state = self._latest[link]
+        if key != (stamp, elephants, rate_bps):
+            queued, per_cent = divmod(stamp, QUEUED)
+            port = self._network.ports[link]
+            state = LinkState(port, rate_bps, per_cent / 100, queued * _QUEUE_BYTES, elephants)
+            self._latest[link] = (stamp, elephants, rate_bps), state
+        return state

@@ -80,6 +80,13 @@ class Workload:
         offered_bytes = sum(map(self._offered_bps, senders)) / 8 * self.duration_s
         return listed - len(senders) + offered_bytes / self.sizes.mean_bytes
 
+    def check_size(self) -> None:
+        if (count := self.expected_count) > MAX_TRANSFERS:
+            raise InputError(
+                f"that is about {count:,.0f} transfers, and the limit is {MAX_TRANSFERS:,}; "
+                "lower --duration, --load or --rate"
+            )
+
     def _offered_bps(self, host: str) -> float:
         rate_bps = self.topology.link_at(self.topology.attachment(host)).rate_bps
         if rate_bps is None:
@@ -133,11 +140,7 @@ def load_workload(
         load or DEFAULT_LOAD,
         _gap_sigma(arrivals),
     )
-    if (count := workload.expected_count) > MAX_TRANSFERS:
-        raise InputError(
-            f"that is about {count:,.0f} transfers, and the limit is {MAX_TRANSFERS:,}; "
-            "lower --duration, --load or --rate"
-        )
+    workload.check_size()
     return workload
 
 

@@ -1,0 +1,1 @@
+"""The experiments of the papers, each with the figures that its paper claims."""
