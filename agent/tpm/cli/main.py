@@ -6,7 +6,21 @@ import sys
 
 import typer
 
-from tpm.cli import agent, bench, decode, doctor, install, lab, probe, sim, top, topo, trees, wan
+from tpm.cli import (
+    agent,
+    bench,
+    decode,
+    doctor,
+    install,
+    lab,
+    probe,
+    reproduce,
+    sim,
+    top,
+    topo,
+    trees,
+    wan,
+)
 from tpm.errors import TpmError
 
 app = typer.Typer(
@@ -18,6 +32,7 @@ app = typer.Typer(
 )
 app.add_typer(topo.app, name="topo")
 app.add_typer(lab.app, name="lab")
+app.add_typer(reproduce.app, name="reproduce")
 app.command()(bench.bench)
 app.command()(sim.sim)
 app.command()(agent.status)
