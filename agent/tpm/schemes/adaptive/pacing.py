@@ -47,7 +47,7 @@ class Pacing:
     def may_go_worse(self, now_s: float, paths: int) -> bool:
         """Ever less often, as in annealing; and less among many paths, where deadlocks are rare."""
         heat = (self._youth(now_s) - _TIDYING) / (1 - _TIDYING)
-        scarcity = math.sqrt(min(1.0, _FEW_PATHS / paths))
+        scarcity = min(1.0, _FEW_PATHS / paths)
         return self._rng.random() < self._settings.worse_chance * heat * scarcity
 
     def note_move(self, now_s: float, gains: bool) -> None:

@@ -40,8 +40,6 @@ _SLIGHTLY_WORSE = 1.25
 
 _LASTING = 0.6
 """The strain that two reviews in a row reach, and one does not."""
-_OFFER_CHANCE = 0.5
-"""Below 1, so that two hosts whose offers meet seldom both give way."""
 
 Questions = Sequence[Decision]
 
@@ -189,7 +187,7 @@ class Review:
         answered = [path for path in offered if is_known(path, links)]
         strained = any(self._is_strained(links[p]) for path in answered for p in fabric_exits(path))
         target.strain += (strained - target.strain) / 2
-        leaves = strained and target.strain > _LASTING and scheme.rng.random() < _OFFER_CHANCE
+        leaves = strained and target.strain > _LASTING
         if not answered or not (leaves or target.offer):
             return
         sending = (flow for flow in self._flows if flow.rate_bps)
@@ -203,7 +201,7 @@ class Review:
             home = target.home[:_MAX_PATHS_IN_USE]
             if unknown := [path for path in home if not is_known(path, links)]:
                 yield self._probes(unknown)
-            back = all(is_known(p, links) and outlook.cost(p) <= here + _NOISE for p in home)
+            back = all(is_known(p, links) and outlook.cost(p) <= here for p in home)
             target.offer = () if back else cheapest_paths(scheme.topology, costs)
 
     def _is_strained(self, link: LinkState) -> bool:

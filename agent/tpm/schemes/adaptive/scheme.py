@@ -63,8 +63,8 @@ class Adaptive(Scheme[AdaptiveSettings]):
         due = [
             target
             for target in self._targets.values()
-            if target.due_s <= now_s and not (target.review and target.review.awaited)
-            if target.elephants or target.arrivals
+            if target.arrivals or (target.elephants and target.due_s <= now_s)
+            if not (target.review and target.review.awaited)
         ]
         due.sort(key=lambda target: target.due_s)
         decisions: list[Decision] = []
