@@ -3,6 +3,7 @@
 import argparse
 import random
 import time
+from dataclasses import replace
 from importlib.resources import files
 from itertools import pairwise
 from pathlib import Path
@@ -13,6 +14,7 @@ from tests.manager.controller.rig import Rig, Stream, network
 from tests.support import wait_until
 from tpm.schemes.dfsm.comparison import scaled_to
 from tpm.schemes.dfsm.planner import DfsmSettings, Planner
+from tpm.schemes.dfsm.router import Dfsm
 from tpm.schemes.reroute.testbed import LINKS
 from tpm.topology import load_topology
 from tpm.workload.demands import random_demands
@@ -26,6 +28,12 @@ def planning(arguments):
         start_s = time.perf_counter()
         Planner(topology, demands, DfsmSettings()).plan()
         print(f"{file.stem}: {len(demands)} pairs in {time.perf_counter() - start_s:.2f} s")
+        router = Dfsm(DfsmSettings(), random.Random(0))
+        router.declare(demands)
+        router.rewire(topology, topology.switches)
+        start_s = time.perf_counter()
+        router.rewire(replace(topology, links=topology.links[1:]), topology.switches)
+        print(f"  around a failed link in {time.perf_counter() - start_s:.2f} s")
 
 
 def outage(arguments):

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from itertools import permutations
 from pathlib import Path
+from unicodedata import normalize
 
 from tpm.errors import InputError, unknown
 from tpm.topology import Link, Topology
@@ -79,10 +80,14 @@ def random_demands(topology: Topology, rng: random.Random) -> list[Demand]:
 def _site(row: Row, column: str, topology: Topology) -> str:
     name = row[column]
     if name not in topology:
-        nodes = topology.switches + topology.hosts
+        # An accent may be part of its letter in one file, and follow it in the other.
+        nodes = {normalize("NFC", node): node for node in topology.switches + topology.hosts}
+        name = normalize("NFC", name)
         if namesakes := [node for node in nodes if node.startswith(f"{name}#")]:
             raise row.error(f"several sites are called {name!r}: {', '.join(namesakes)}")
-        raise row.error(unknown("site", name, nodes))
+        if name not in nodes:
+            raise row.error(unknown("site", name, nodes))
+        name = nodes[name]
     if topology.is_host(name) and not topology.peers(name):
         raise row.error(f"{name} has no link to a switch")
     return topology.tor_of(name)

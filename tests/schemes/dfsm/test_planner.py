@@ -105,6 +105,22 @@ def test_the_controllers_plan_follows_counters_failures_and_new_sites():
     router.rewire(without(DIAMOND, "BD"), "ABD")
     assert list(router.routes()[PAIR]) == ["D", "C", "A"]
     assert list(router.routes()[Pair("B", "D")]) == ["D", "C", "A", "B"]
+    router.tick(Measurement())
+    router.rewire(DIAMOND, "ABD")
+    assert list(router.routes()[Pair("B", "D")]) == ["D", "B"]
+
+
+@given(graphs(), st.data())
+def test_a_link_that_fails_leaves_every_joined_pair_a_working_route(topology, data):
+    router = Dfsm(DfsmSettings(), random.Random(0))
+    router.rewire(topology, topology.switches)
+    link = data.draw(st.sampled_from(topology.links))
+    router.rewire(broken := without(topology, link.a + link.b), topology.switches)
+    routes = {pair: route for pair, route in router.routes().items() if isinstance(pair, Pair)}
+    assert routes.keys() == {
+        (a, b) for a in broken.switches for b in broken.distances([a]) if a != b
+    }
+    assert all(is_intact(route, broken) for route in routes.values())
 
 
 @settings(max_examples=60, derandomize=True, deadline=None)

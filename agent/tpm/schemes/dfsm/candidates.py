@@ -29,6 +29,15 @@ class Candidates:
         )
         self._found: dict[Pair, tuple[SwitchPath, ...]] = {}
 
+    def reuse(self, earlier: "Candidates") -> None:
+        """Take over what was found before some links failed, as finding it is most of a plan."""
+        if all(earlier._graph.has_edge(*edge) for edge in self._graph.edges):
+            self._found.update(
+                (pair, paths)
+                for pair, paths in earlier._found.items()
+                if paths and all(self._graph.has_edge(*hop) for p in paths for hop in pairwise(p))
+            )
+
     def __getitem__(self, pair: Pair) -> tuple[SwitchPath, ...]:
         """The k paths of fewest hops (Yen), without those that close a cycle with shorter ones.
 

@@ -73,6 +73,7 @@ class Planner:
         demands: Iterable[Demand],
         settings: DfsmSettings,
         previous: Mapping[Pair, Route] | None = None,
+        earlier: Candidates | None = None,
     ) -> None:
         """Keep what still works of `previous`, and give every other pair its fastest path.
 
@@ -82,6 +83,8 @@ class Planner:
         self._settings = settings
         self.queues = Queues(topology, propagation=settings.propagation)
         self.candidates = Candidates(topology, settings.paths)
+        if earlier:
+            self.candidates.reuse(earlier)
         wanted = {Pair(demand.source, demand.destination): demand for demand in demands}
         self._pairs = [pair for pair in sorted(wanted) if self.candidates[pair]]
         self._rows = {pair: row for row, pair in enumerate(self._pairs)}
@@ -99,10 +102,10 @@ class Planner:
         self._lower_s = np.array([wanted[pair].min_latency_s for pair in self._pairs])
         self._upper_s = np.array([self._upper_bound_s(wanted[pair]) for pair in self._pairs])
 
-    def plan(self) -> None:
+    def plan(self, max_trials: int | None = None) -> None:
         """Adjust until nothing improves, as a controller would under steady demands."""
         for _ in range(ADJUSTMENTS):
-            changes = self.adjust()
+            changes = self.adjust(max_trials)
             for turn in range(SETTLING_ROUNDS):
                 if self.resplit(settling_step(turn)) < SETTLED_SHARE:
                     break

@@ -42,17 +42,24 @@ class Dfsm(Router[DfsmSettings]):
             self._published[traffic] = route
 
     def rewire(self, topology: Topology, sites: Collection[str]) -> None:
+        """Pairs keep what still works, unless there is a new link.
+
+        Only an oversatisfied pair gives up a path, so a detour would else outlast its cause.
+        """
+        grown = bool(self.topology.links) and not set(topology.links) <= set(self.topology.links)
         super().rewire(topology, sites)
+        settings = self.settings
         demands = [
-            replace(d, rate_bps=self._rates_bps.get(Pair(d.source, d.destination), d.rate_bps))
+            replace(d, rate_bps=self._rates_bps.get(Pair(d.source, d.destination)) or d.rate_bps)
             for d in self._declared or [Demand(*pair) for pair in permutations(sites, 2)]
         ]
-        if self.settings.measure:
-            self._planner = Planner(topology, demands, self.settings, self._published)
-            self._planner.adjust(self.settings.max_trials)
+        if settings.measure and self._published and not grown:
+            earlier = self._planner.candidates
+            self._planner = Planner(topology, demands, settings, self._published, earlier)
+            self._planner.adjust(settings.max_trials)
         else:
-            self._planner = Planner(topology, demands, self.settings)
-            self._planner.plan()
+            self._planner = Planner(topology, demands, settings)
+            self._planner.plan(settings.max_trials if settings.measure else None)
         self._publish()
 
     def tick(self, measurement: Measurement) -> None:
