@@ -106,6 +106,7 @@ class _Collector:
             "ready": ("1 while the bridge holds the agent's rules.", status["ready"]),
             "tenant_ports": ("Ports that are served.", len(status["tenants"])),
             "unserved_ports": ("Trunks and bonds on the bridge.", len(status["unserved_ports"])),
+            "unplugged_uplinks": ("Uplinks with no carrier.", len(status["unplugged_uplinks"])),
             "active_flows": ("Flows that leave this host now.", status["flows"]),
             "active_elephants": ("Those of them that are elephants.", status["elephants"]),
             "avoided_links": ("Links that are taken to have failed.", len(avoided)),
