@@ -5,6 +5,7 @@ import itertools
 import random
 import time
 from collections import Counter
+from functools import partial
 from statistics import median
 
 from tests.edge.faults import crosses, dropping, flows_of, listed, pinging, sending
@@ -63,15 +64,16 @@ def _time_to_locate(lab, links, fault):
 
 def outage(lab, arguments):
     """Kill each link of a ping's path in turn, then repair it."""
-    gaps_s, returns_s = [], []
+    hosts = lab.topology.hosts
     with sending(lab, bijection(lab, arguments.seed) if arguments.loaded else []) as load:
-        for trial in range(arguments.trials):
-            source, destination = lab.topology.hosts[trial % 16], lab.topology.hosts[trial % 16 - 8]
-            gap_s, return_s = _one_outage(lab, source, destination, hop=1 + trial % 4)
-            gaps_s.append(gap_s)
-            returns_s.append(return_s)
+        trials = [
+            _one_outage(lab, hosts[trial % 16], hosts[trial % 16 - 8], hop=1 + trial % 4)
+            for trial in range(arguments.trials)
+        ]
         broken = sum(connection.broken for connection in load.connections)
-    print(f"pings resumed: {spread(gaps_s)}")
+    left_s, gaps_s, returns_s = zip(*trials, strict=True)
+    print(f"the last flow left the link: {spread(left_s)}")
+    print(f"the longest wait for a ping's reply: {spread(gaps_s)}")
     print(f"the repaired link carried a flow again: {spread(returns_s)}")
     print(f"{broken} of {len(load.connections)} TCP connections broke")
 
@@ -84,18 +86,31 @@ def _one_outage(lab, source, destination, hop):
     with pinging(lab, source, destination) as replies_s:
         time.sleep(1.5)
         link = wait_until(ping_flow)["path"][hop : hop + 2]
+        users = [host for host in hosts_of(lab) if _sends_over(host, link)]
         before = len(replies_s())
         with dropping(lab, link):
-            time.sleep(2)
+            died_s = time.monotonic()
+            time.sleep(1.5)
             last = len(replies_s())
             wait_until(lambda: len(replies_s()) > last)
+            left_s = max(wait_until(partial(_listed_at_s, host, link)) for host in users) - died_s
         repaired_s = time.monotonic()
         gap_s = max(b - a for a, b in itertools.pairwise(replies_s()[before - 1 :]))
         wait_until(lambda: crosses(ping_flow(), link))
         return_s = time.monotonic() - repaired_s
     wait_until(lambda: not any(listed(lab)))
-    print(f"  {'-'.join(link)}: {gap_s:.2f} s without a reply; used again after {return_s:.1f} s")
-    return gap_s, return_s
+    return left_s, gap_s, return_s
+
+
+def _sends_over(host, link):
+    return any(flow["rate_bps"] and crosses(flow, link) for flow in host.ask("flows")["flows"])
+
+
+def _listed_at_s(host, link):
+    """When the host listed the link, which is when it moved its flows."""
+    rows = host.ask("status")["failed_links"]
+    ages_s = (row["age_s"] for row in rows if {row["a"], row["b"]} == set(link))
+    return next((time.monotonic() - age_s for age_s in ages_s), None)
 
 
 def calm(lab, arguments):
@@ -118,7 +133,7 @@ def main():
     experiments = {each.__name__: each for each in (locate, outage, calm)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("experiment", choices=experiments)
-    parser.add_argument("--scheme", default="pflbs")
+    parser.add_argument("--scheme", default="adaptive")
     parser.add_argument("--rate", type=parse_rate, default="10M")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--trials", type=int, default=8, help="of outage")

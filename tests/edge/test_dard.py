@@ -8,6 +8,7 @@ from scapy.layers.l2 import Ether
 from tests.edge.faults import dropping, flows_of, listed, pinging, sending
 from tests.labs import Wire, lab_of, ping
 from tests.support import needs_root, tpmctl, wait_until
+from tests.switches.testbed import needs_bmv2
 from tpm.lab.hosts import Host
 from tpm.schemes.dard.addressing import AddressPair, addressing_of
 from tpm.topology import Port
@@ -64,3 +65,19 @@ def test_a_detour_that_no_pair_can_name_still_carries_pings(lab):
 def test_a_graph_that_is_no_tree_is_refused_with_the_cause():
     result = tpmctl("lab", "up", "jellyfish:8,4,8", "--scheme", "dard", status=2)
     assert "dard needs a multi-rooted tree, and" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("topology", "fabric"),
+    [("clos:4,2", "kernel"), pytest.param("leafspine:2,2,1", "bmv2", marks=needs_bmv2)],
+)
+def test_an_elephant_is_carried_and_counted(topology, fabric):
+    def counts():
+        rows = Host(lab, "h0").ask("paths")["paths"]
+        return [row["elephants"] for row in rows if row.get("own_elephants") and row["bonf_bps"]]
+
+    with (
+        lab_of(topology, "dard", fabric=fabric) as lab,
+        sending(lab, [Transfer("h0", lab.topology.hosts[-1])]) as load,
+    ):
+        wait_until(lambda: counts() == [1] and load.delivered_bytes > 100_000)

@@ -4,6 +4,7 @@ import pytest
 from scapy.layers.l2 import Ether
 
 from tests.edge.faults import crosses, dropping, flows_of, listed, pinging, sending
+from tests.edge.test_failover import DUAL
 from tests.labs import Wire, lab_of
 from tests.support import needs_root, tpmctl, wait_until
 from tpm.lab.hosts import Host
@@ -87,3 +88,11 @@ def test_broadcasts_go_round_a_dead_link():
             carried = first_spine.heard(b"all!before")
             with dropping(lab, ("s0" if carried else "s1", "l1")):
                 wait_until(lambda: sender.send(frame + b"after") or receiver.heard(b"all!after"))
+
+
+def test_pings_survive_the_silent_death_of_the_receivers_uplink():
+    with lab_of(DUAL, "pflbs") as lab, pinging(lab, "h0", "h1") as replies_s:
+        flow = wait_until(lambda: replies_s() and flows_of(lab, "h0", "icmp"))[0]
+        with dropping(lab, flow["path"][-2:]):
+            before = len(replies_s())
+            wait_until(lambda: len(replies_s()) > before + 20)

@@ -10,7 +10,8 @@ from tpm.schemes.failures.guard import Guard
 from tpm.schemes.failures.news import News, Scope, Tell
 from tpm.schemes.failures.settings import GuardedSettings
 from tpm.schemes.failures.table import unavailable_prefixes
-from tpm.topology import Port, load_topology
+from tpm.topology import Port, Topology, load_topology
+from tpm.topology.graph import cable
 
 FATTREE = load_topology("fattree:4")
 TRUNKS = [(link.a, link.b) for link in FATTREE.links if not FATTREE.is_host(link.a)]
@@ -175,6 +176,38 @@ def test_the_last_way_to_a_tor_is_named_but_not_shunned():
     assert "s1" in flow.path.nodes
 
 
+def dual_homed():
+    tors = ("a0", "a1", "b0", "b1")
+    cables = [*zip(("h0", "h0", "h1", "h1"), tors, strict=True), *((tor, "s") for tor in tors)]
+    return guarded(Topology("dual", ("h0", "h1"), (*tors, "s"), cable(cables)))
+
+
+@pytest.mark.parametrize("tor", ["a0", "a1"])
+def test_a_host_with_two_uplinks_leaves_the_one_that_dies_and_tells_nobody(tor):
+    fabric = dual_homed()
+    flow = fabric.start_flow("h0", "h1", via="a0")
+    fabric.run(1)
+    fabric.drop("h0", tor)
+    assert fabric.run_until(lambda: failed(fabric, "h0") == {("h0", tor)}, 0.4)
+    fabric.run(20)
+    assert tor not in flow.path.nodes
+    assert not fabric.decisions(Tell)
+    fabric.loss.clear()
+    assert fabric.run_until(all_shun(fabric), 5)
+
+
+def test_a_failed_uplink_is_used_again_when_the_other_is_unplugged():
+    fabric = dual_homed()
+    flow = fabric.start_flow("h0", "h1", via="a0")
+    fabric.drop("h0", "a0", share=0.5)
+    assert fabric.run_until(lambda: "a1" in flow.path.nodes, 5)
+    fabric.schemes["h0"].avoid({Port("h0", 1)})
+    fabric.sent.clear()
+    fabric.run(2)
+    assert "a0" in flow.path.nodes
+    assert {probe.path.ports[0] for host, probe in fabric.sent if host == "h0"} == {0}
+
+
 def test_a_repaired_link_gets_its_flows_back():
     fabric = guarded()
     flow = fabric.start_flow("h0", "h15", via="c0")
@@ -296,7 +329,7 @@ def test_a_scheme_that_waits_long_for_its_probes_does_not_delay_the_search(seed)
     flow = fabric.start_flow("h0", "h15", via="c0")
     fabric.run(1)
     fabric.drop("a0", "c0")
-    assert fabric.run_until(lambda: flow.moves, 0.41)
+    assert fabric.run_until(lambda: flow.moves, 0.33)
 
 
 def test_the_scheme_keeps_its_period_and_hears_only_its_own_probes():

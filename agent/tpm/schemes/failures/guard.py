@@ -49,7 +49,6 @@ class Guard(Scheme[GuardedSettings]):
         self._flows: Collection[Flow] = ()
         self._displaced: dict[int, tuple[Path, Path]] = {}  # from where, and to where
         self._failed: Set[Port] = frozenset()
-        self._barred: Set[Port] = frozenset()
         self._scheme_at_s = self._patrol_at_s = self._review_at_s = -math.inf
 
     def destinations(self) -> Iterable[str]:
@@ -69,7 +68,7 @@ class Guard(Scheme[GuardedSettings]):
 
     def avoid(self, ports: Set[Port]) -> None:
         """Avoid these ports as well as those of failed links."""
-        self._barred = frozenset(ports)
+        self._table.bar(ports)
         self._update_avoided()
 
     def status(self, now_s: float) -> dict[str, Any]:
@@ -144,7 +143,7 @@ class Guard(Scheme[GuardedSettings]):
         if now_s < self._review_at_s:
             return []
         self._review_at_s = now_s + len(self._flows) / _FLOWS_REVIEWED_PER_S
-        self._watch.follow(now_s, self._flows)
+        self._watch.follow(now_s, self._flows, self._table.spare_uplinks())
         # A flow can be pinned to a dead path just before the offers change, so look every time.
         return self._evacuate() if self.avoided else []
 
@@ -163,10 +162,11 @@ class Guard(Scheme[GuardedSettings]):
         under_way = [search.path for search in self._searches.values()]
         if self._table.blocks(path) or path in under_way or len(under_way) >= _MAX_SEARCHES:
             return []
-        if len(path.ports) < 2:
-            return []  # a host's own link is never blamed
+        witness = self._table.witness(path)
+        if len(path.ports) < 2 and witness is None:
+            return []  # a host's only link is never blamed
         self.counters["searches"] += 1
-        return self._continue(Search(path, self._timeouts))
+        return self._continue(Search(path, self._timeouts, witness))
 
     def _continue(self, search: Search) -> list[Probe]:
         volley = search.volley()
@@ -215,6 +215,8 @@ class Guard(Scheme[GuardedSettings]):
         return [*self._follow_table(), *self._tell(now_s, news)]
 
     def _tell(self, now_s: float, news: News) -> list[Tell]:
+        if self.host in (end.node for end in self.topology.link_at(news.port).ends):
+            return []  # others learn from our tenants' frames which uplink to send to
         return [
             Tell(path, onward)
             for host, onward in self._fan_out.relay(now_s, news)
@@ -231,7 +233,7 @@ class Guard(Scheme[GuardedSettings]):
         return self._evacuate() + (self._bring_back() if before - self.avoided else [])
 
     def _update_avoided(self) -> None:
-        avoided = self._table.shunned() | self._barred
+        avoided = self._table.shunned()
         if avoided != self.avoided:
             self.avoided = avoided
             self.scheme.avoid(avoided)

@@ -6,6 +6,7 @@ are not. Were the fault nearer, both kinds would be lost alike, so ten losses ag
 wrong link about once in 2¹⁰ trials at worst, and never if the faulty link is quite dead.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from tpm.schemes.failures.probing import Timeouts, Volley
@@ -27,27 +28,28 @@ class Finding(NamedTuple):
 class Search:
     """Volleys along one path, until they give a finding or lose too little to go on."""
 
-    def __init__(self, path: Path, timeouts: Timeouts) -> None:
+    def __init__(self, path: Path, timeouts: Timeouts, witness: Path | None) -> None:
         self.path = path
         self.fruitless = False
         self._timeouts = timeouts
+        self._witness = witness
+        self._shortest = 0 if witness else 1
         self._volleys = 0
         self._length = 0  # of the prefix whose last link is on trial
         self._sent = self._lost = 0
 
     def volley(self) -> Volley:
         self._volleys += 1
-        timeout_s = self._timeouts.of(self.path)
-        if not self._length:
-            return Volley(self.path, range(len(self.path.ports), 0, -1), timeout_s)
-        # A trial leaves time for slow answers.
-        lengths = [self._length, self._length - 1] * _PAIRS_PER_VOLLEY
-        return Volley(self.path, lengths, 2 * timeout_s)
+        lengths: Iterable[int] = range(len(self.path.ports), -1, -1)
+        if self._length:
+            lengths = [self._length, self._length - 1] * _PAIRS_PER_VOLLEY
+        timeout_s = self._timeouts.of(self.path, patient=bool(self._length))
+        return Volley(self.path, lengths, timeout_s, self._witness)
 
     def tally(self, volley: Volley) -> Finding | None:
         self.fruitless = self._volleys >= _MAX_VOLLEYS
-        if volley.lost[1]:
-            return None  # not even our ToR answered: this host stalled, or is cut off
+        if volley.lost[self._shortest]:
+            return None  # no ToR of ours answered: this host stalled, or is cut off
         if not self._length:
             self._try(min(volley.lost, default=len(self.path.ports)), accused=bool(volley.lost))
             return None

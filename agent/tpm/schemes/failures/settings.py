@@ -6,7 +6,7 @@ from pydantic import Field
 
 from tpm.schemes.base import Settings
 
-_TIMEOUT_S = 0.04
+_TIMEOUT_S = 0.03
 
 
 class GuardedSettings(Settings):

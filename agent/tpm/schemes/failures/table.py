@@ -7,7 +7,7 @@ fifth of its packets does once in 7,000 tries.
 """
 
 import random
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from dataclasses import dataclass
 
 from tpm.schemes.failures.probing import Timeouts, Volley
@@ -61,13 +61,30 @@ class FailureTable:
         self.ports: frozenset[Port] = frozenset()
         """Both ends of every failed link."""
         self.paths = shortest_paths(topology, host)
-        """The shortest paths that cross no failed link."""
+        """The shortest paths that cross no failed link, and leave by no barred port."""
+        self._barred: frozenset[Port] = frozenset()
+        self._closed: frozenset[Port] = frozenset()
+        self._uplinks = [Path.follow(topology, host, [port]) for port in topology.peers(host)]
 
     def __iter__(self) -> Iterator[Failure]:
         return iter(self._failures.values())
 
     def blocks(self, path: Path) -> bool:
-        return bool(self.ports) and not self.ports.isdisjoint(path.exits)
+        return bool(self._closed) and not self._closed.isdisjoint(path.exits)
+
+    def bar(self, ports: Set[Port]) -> None:
+        """Keep off these ports too, which are known to be down without any probe."""
+        self._barred = frozenset(ports)
+        self._changed()
+
+    def spare_uplinks(self) -> list[Path]:
+        """The host's links that it could do without."""
+        return [uplink for uplink in self._uplinks if self.witness(uplink)]
+
+    def witness(self, path: Path) -> Path | None:
+        """A sound uplink of the host, other than the one that the path begins with."""
+        others = (uplink for uplink in self._uplinks if uplink.ports[0] != path.ports[0])
+        return next((uplink for uplink in others if not self.blocks(uplink)), None)
 
     def add(self, now_s: float, link: Link, loss: float, finder: str, seen: bool) -> None:
         """Enter a link that we have `seen` fail, or were told of. A known one stays as it is."""
@@ -129,14 +146,14 @@ class FailureTable:
         return min(ways, key=lambda path: len(path.ports), default=None)
 
     def shunned(self) -> frozenset[Port]:
-        """The failed links' ports, less the fewest without which some ToR would be cut off.
+        """The barred ports and those of failed links, less the fewest that some ToR depends on.
 
         A link that drops a share of its packets is better than none, and a dead one no worse.
         """
-        ports, paths = self.ports, self.paths
+        ports, paths = self._closed, self.paths
         spare = sorted(self, key=lambda failure: failure.loss)
         while spare and not all(map(paths.count, self._topology.tors)):
-            links = (failure.link for failure in spare)
+            links = (each.link for each in spare if self._barred.isdisjoint(each.link.ends))
             bridges = (k for k in links if bool(paths.count(k.a)) != bool(paths.count(k.b)))
             if (bridge := next(bridges, None)) is None:
                 break
@@ -147,7 +164,8 @@ class FailureTable:
     def _check(self, failure: Failure, path: Path) -> Volley:
         length = len(path.ports)
         crossing = 1 if failure.confirmed and not failure.passes else _PROBES_PER_CHECK
-        return Volley(path, [length] * crossing + [length - 1], 2 * self._timeouts.of(path))
+        lengths = [length] * crossing + [length - 1]
+        return Volley(path, lengths, self._timeouts.of(path, patient=True), self.witness(path))
 
     def _remove(self, now_s: float, failure: Failure) -> None:
         del self._failures[failure.link]
@@ -157,7 +175,8 @@ class FailureTable:
 
     def _changed(self) -> None:
         self.ports = frozenset(port for link in self._failures for port in link.ends)
-        self.paths = shortest_paths(self._topology, self._host, self.ports)
+        self._closed = self.ports | self._barred
+        self.paths = shortest_paths(self._topology, self._host, self._closed)
 
 
 def unavailable_prefixes(topology: Topology, host: str, link: Link, limit: int) -> list[Path]:

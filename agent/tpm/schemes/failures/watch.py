@@ -38,13 +38,14 @@ class Watch:
         self._borrowed_s: dict[Path, float] = {}  # since when a probe of the scheme's is awaited
         self._allowance = 0.0
 
-    def follow(self, now_s: float, flows: Iterable[Flow]) -> None:
-        """Note which paths are in use."""
+    def follow(self, now_s: float, flows: Iterable[Flow], uplinks: Iterable[Path]) -> None:
+        """Note which paths are in use. While any is, traffic may be coming in by the `uplinks`."""
         self._used_s = {p: at_s for p, at_s in self._used_s.items() if now_s - at_s < _LINGER_S}
         for flow in flows:
             if len(flow.path.ports) > 1 and (flow.rate_bps or now_s - flow.started_s < _LINGER_S):
                 self._used_s[flow.path] = now_s
-        self._exits = {path: self._exits.get(path) or path.exits for path in self._used_s}
+        watched = [*self._used_s, *uplinks] if self._used_s else []
+        self._exits = {path: self._exits.get(path) or path.exits for path in watched}
 
     def borrow(self, now_s: float, path: Path) -> None:
         """The scheme is probing a path, which spares us doing so."""
