@@ -7,6 +7,7 @@ from pathlib import Path
 import ovs.stream
 
 from tpm.errors import InputError
+from tpm.tls import identify, trust
 
 
 def use_tls(key: Path, certificate: Path, authority: Path) -> None:
@@ -15,15 +16,8 @@ def use_tls(key: Path, certificate: Path, authority: Path) -> None:
     As with OVS's own tools, a server is trusted if the authority signed it, whatever its name.
     """
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    try:
-        context.load_verify_locations(authority)
-    except OSError as error:
-        raise InputError(f"holds no authority to trust: {error.strerror}", authority) from None
-    try:
-        context.load_cert_chain(certificate, key, password="")
-    except OSError as error:
-        cause = f"cannot be loaded with the key {key}: {error.strerror}"
-        raise InputError(cause, certificate) from None
+    trust(context, authority)
+    identify(context, certificate, key)
     ovs.stream.Stream.ssl_set_private_key_file(str(key))
     ovs.stream.Stream.ssl_set_certificate_file(str(certificate))
     ovs.stream.Stream.ssl_set_ca_cert_file(str(authority))

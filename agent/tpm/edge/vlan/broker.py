@@ -17,10 +17,10 @@ import aiomqtt
 
 from tpm.edge.channel import Channel, Services
 from tpm.edge.vlan.messages import Messages
-from tpm.errors import InputError
 from tpm.files import read_text
 from tpm.schemes.tpm.events import Count, Share
 from tpm.schemes.tpm.settings import BrokerAddress, TpmSettings
+from tpm.tls import identify, trust
 
 log = logging.getLogger(__name__)
 
@@ -142,17 +142,11 @@ def _client_options(settings: TpmSettings) -> dict[str, Any] | None:
 
 
 def _tls_context(settings: TpmSettings) -> ssl.SSLContext:
-    try:
-        context = ssl.create_default_context(cafile=settings.ca_file)
-    except OSError as error:
-        raise InputError(
-            f"holds no authority to trust: {error.strerror}", settings.ca_file
-        ) from None
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    if settings.ca_file:
+        trust(context, settings.ca_file)
+    else:
+        context.load_default_certs()
     if settings.certificate_file:
-        try:
-            # With no password given, OpenSSL would ask the terminal for an encrypted key's.
-            context.load_cert_chain(settings.certificate_file, settings.key_file, password="")
-        except OSError as error:
-            cause = f"cannot be loaded with its key: {error.strerror}"
-            raise InputError(cause, settings.certificate_file) from None
+        identify(context, settings.certificate_file, settings.key_file)
     return context
