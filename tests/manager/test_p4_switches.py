@@ -1,6 +1,7 @@
 import asyncio
 import json
 import signal
+import socket
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -12,7 +13,7 @@ from tests.support import needs_root, wait_until
 from tests.switches.rig import Rig, cabled
 from tests.switches.testbed import Bmv2Switches, needs_bmv2, needs_extra
 from tpm.switches.settings import Tuning
-from tpm.topology import dump_topology, load_topology
+from tpm.topology import Control, dump_topology, load_topology
 from tpm.wire import Template
 
 MANAGER = [sys.executable, "-m", "tpm.manager"]
@@ -152,3 +153,20 @@ def test_a_missing_extra_is_named():
     result = subprocess.run(command, capture_output=True, text=True, check=False)
     assert result.returncode == 2
     assert "pip install 'tpm-agent[bmv2]'" in result.stderr
+
+
+@needs_extra
+def test_a_service_manager_is_told_of_readiness_although_no_switch_is_up(tmp_path, monkeypatch):
+    control = {name: Control(f"unix:{tmp_path}/{name}") for name in TOPOLOGY.switches}
+    file = tmp_path / "topology.yaml"
+    file.write_text(dump_topology(replace(TOPOLOGY, control=control)))
+    monkeypatch.setenv("NOTIFY_SOCKET", str(tmp_path / "notify"))
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(str(tmp_path / "notify"))
+        systemd.settimeout(60)
+        with subprocess.Popen([*MANAGER, "p4", file]) as process:
+            try:
+                assert systemd.recv(100) == b"READY=1\nSTATUS=serving 3 switches"
+            finally:
+                process.terminate()
+    assert process.returncode == 0

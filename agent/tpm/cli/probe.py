@@ -29,7 +29,7 @@ MAX_PATHS = 64
 
 
 class _Request(NamedTuple):
-    index: int
+    number: int
     path: Path
     template: "Template"
     switches: tuple[str, ...]
@@ -150,7 +150,7 @@ def _as_json(origin: Origin, request: _Request, echo: "Echo | None") -> dict[str
     from tpm.wire.explain import explain
 
     return {
-        "index": request.index,
+        "index": request.number,
         "path": request.path.nodes,
         "port_address": request.path.ports,
         "round_trip_s": echo and echo.round_trip_s,
@@ -162,7 +162,7 @@ def _as_lines(origin: Origin, request: _Request, echo: "Echo | None") -> Iterato
     from tpm.wire.explain import explain
 
     outcome = f"round trip {echo.round_trip_s * 1000:.2f} ms" if echo else "no reply"
-    yield f"path {request.index}: {request.path}: {outcome}"
+    yield f"path {request.number}: {request.path}: {outcome}"
     hops = explain(echo.frame, origin.topology).hops if echo else ()
     for hop, expected in zip(hops, request.switches, strict=False):
         surprise = "" if hop.switch == expected else f" (the topology has {expected} here)"

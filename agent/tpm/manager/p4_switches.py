@@ -8,6 +8,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
+from tpm.edge import systemd
 from tpm.errors import InputError
 from tpm.switches.counters import Counters
 from tpm.switches.p4runtime import Changes, Session, SwitchError, connect
@@ -113,6 +114,7 @@ async def serve(read_targets: Callable[[], Sequence[Target]]) -> None:
     keepers: dict[str, _Keeper] = {}
     targets = read_targets()
     async with asyncio.TaskGroup() as tasks:
+        watchdog = tasks.create_task(systemd.feed_watchdog())
         while True:
             previous, keepers = keepers, {}
             for target in targets:
@@ -122,14 +124,15 @@ async def serve(read_targets: Callable[[], Sequence[Target]]) -> None:
                 keepers[place] = keeper
             for keeper in previous.values():
                 keeper.task.cancel()
+            systemd.notify("READY=1", f"STATUS=serving {len(keepers)} switches")
             if await signals.get() != signal.SIGHUP:
                 break
             try:
                 targets = read_targets()
             except InputError as error:
                 _log.error("keeping the old topology: %s", error)
-        for keeper in keepers.values():
-            keeper.task.cancel()
+        for task in (watchdog, *(keeper.task for keeper in keepers.values())):
+            task.cancel()
 
 
 class _Keeper:
