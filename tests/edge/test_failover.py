@@ -19,7 +19,7 @@ CABLES = [*zip(("h0", "h0", "h1", "h1"), TORS, strict=True), *((tor, "spine") fo
 DUAL = Topology("dual", ("h0", "h1"), (*TORS, "spine"), cable(CABLES))
 
 
-@pytest.fixture(scope="module", params=["ecmp"])
+@pytest.fixture(scope="module", params=["ecmp", "adaptive"])
 def lab(request):
     with lab_of(DUAL, request.param) as lab:
         yield lab

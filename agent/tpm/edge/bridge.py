@@ -92,6 +92,11 @@ class Bridge:
             # Otherwise OVS starts with a rule that floods tenants' bare frames into the fabric.
             bridge.setkey("external_ids", FAIL_MODE, "".join(bridge.fail_mode))
             bridge.fail_mode = ["secure"]
+        for port in list(bridge.ports):
+            if ADDED in port.external_ids and port.name not in (name, *self._section.uplinks):
+                # An uplink of an earlier configuration would be served as a tenant, and loop.
+                bridge.verify("ports")
+                bridge.ports = [other for other in bridge.ports if other != port]
         for uplink in self._section.uplinks:
             if all(port.name != uplink for port in bridge.ports):
                 bridge.verify("ports")
