@@ -1,7 +1,7 @@
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: setup demo test lint p4
+.PHONY: setup demo test test-vm lint p4
 
 setup: $(VENV)/installed
 	@scripts/install-packages
@@ -17,6 +17,10 @@ demo: setup
 
 test: setup
 	$(BIN)/pytest
+
+test-vm: setup
+	@scripts/install-packages debootstrap e2fsprogs qemu-system-x86
+	$(BIN)/pytest -x tests/vm
 
 lint: setup
 	$(BIN)/ruff check .
