@@ -77,3 +77,11 @@ def test_without_demands_all_pairs_fill_ecmps_busiest_link_to_the_load():
 )
 def test_bad_input_is_named(command, row, options, complaint):
     assert complaint in tpmctl(*command("A,D,1M", row, **options), status=2).stderr
+
+
+def test_reproduce_sets_our_figures_at_three_loads_beside_each_claim():
+    claims = tpmctl_json("reproduce", "dfsm", "jellyfish:6,4,6", "--seeds", 1)["claims"]
+    ours = {claim["figure"]: claim["ours"] for claim in claims}
+    light, _, heavy = ours["latency over ECMP's"]
+    assert heavy < light < 1.01
+    assert all(ratio > 10 for ratio in ours["per-flow entries over DFSM's"])

@@ -24,6 +24,10 @@ def test_rates_and_bounds_may_have_units(read):
     ]
 
 
+def test_an_accent_may_be_written_apart_from_its_letter(read):
+    assert read("u\u0308,B,0\n", graph("üB")) == [Demand("ü", "B")]
+
+
 def test_hosts_stand_for_their_switches_and_add_up(read):
     demands = read("h0,h2,1M\nh1,l1,2M\n", load_topology("leafspine:2,2,2"))
     assert demands == [Demand("l0", "l1", 3e6)]

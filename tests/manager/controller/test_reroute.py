@@ -3,7 +3,7 @@
 import pytest
 
 from tests.manager.controller.rig import Stream, controlled, network
-from tests.support import needs_root, wait_until
+from tests.support import needs_root, tpmctl_json, wait_until
 from tpm.schemes.reroute.testbed import LINKS
 
 pytestmark = needs_root
@@ -60,3 +60,10 @@ def test_rules_expire_with_their_flow(rig):
     stream.stop()
     wait_until(lambda: not any(rig.rules(switch, stream.selection) for switch in route))
     assert len(route) == 4
+
+
+def test_reproduce_sends_real_tcp_under_each_scheme():
+    options = "--rate", "1M", "--duration", 1, "--seeds", 1
+    results = tpmctl_json("reproduce", "reroute", *options)["results"]
+    assert [result["claimed"] for result in results] == [0.8, 0.72, 0.7, None]
+    assert all(result["ours"] > 0 for result in results)
