@@ -7,6 +7,7 @@ import subprocess
 import pytest
 
 from tests.labs import unique_name
+from tests.pages import run_shell
 from tests.support import CHECKOUT, needs_root, tpmctl
 from tpm.edge.config import BridgeSection, ConfigFile, TenantsSection, load_config
 from tpm.lab.processes import search_path
@@ -62,6 +63,11 @@ def test_the_api_example_holds_and_the_public_names_exist():
         r"^\| `(tpm\.\w+)` \|(.*)", (DOCS / "api.md").read_text(), re.M
     ):
         exec(f"from {module} import {', '.join(re.findall('`([A-Za-z_]+)`', names))}")
+
+
+@pytest.mark.parametrize("page", ["adaptive.md", "dfsm.md", "simulator.md"])
+def test_the_examples_that_need_no_root_run(page, tmp_path):
+    assert "ecmp" in run_shell(example(page, "sh"), cwd=tmp_path)
 
 
 @needs_root
