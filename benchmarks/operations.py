@@ -129,9 +129,7 @@ def connections(scheme: str = "adaptive", seconds: int = 12, period_s: float = 4
 
 
 @app.command()
-def start(
-    schemes: str = "adaptive,tpm", topologies: str = "fattree:16,fattree:48", file: bool = False
-):
+def start(schemes: str = "adaptive", topologies: str = "fattree:16,fattree:48", file: bool = False):
     """From starting one agent on an empty bridge until it is ready. --file makes it read YAML."""
     with lab_of("star:2", "ecmp") as lab:
         host = Host(lab, "h0")

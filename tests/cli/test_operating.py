@@ -1,5 +1,6 @@
 """What an operator sees of a host: metrics, `tpmctl top` and `tpmctl doctor`; and installing."""
 
+import contextlib
 import json
 import os
 import pty
@@ -128,6 +129,9 @@ def test_top_shows_an_elephant_on_its_path(lab, elephant):
         while shown.count(f"10.0.0.1:{elephant}".encode()) < 2:
             shown += os.read(terminal, 2**16)
         top.send_signal(signal.SIGINT)
+        with contextlib.suppress(OSError):  # a terminal ends with an error
+            while os.read(terminal, 2**16):
+                pass
     os.close(terminal)
     assert top.returncode == 0
     assert b"h0 runs adaptive: ready" in shown

@@ -71,6 +71,9 @@ class ControlledFabric(Fabric):
         batch("tc", lab.fabric_namespace, filters)
         # Rules' counters are as old as the last revalidation, and a lab polls them often.
         self.ovs.vsctl(["set Open_vSwitch . other_config:max-revalidator=100"])
+        # Before 3.1.3, the userspace datapath can update the wrong one of two cached flows that
+        # overlap, and the other then keeps its old actions. Exact matches never overlap.
+        self.ovs.appctl("upcall/disable-megaflows")
         demands: Command = ["--demands", lab.plan.demands] if lab.plan.demands else []
         self.start_controller("--topology", self._managed, *demands)
         self.connect(f"tcp:127.0.0.1:{OPENFLOW_PORT}")

@@ -7,7 +7,7 @@ from tpm.lab.lab import Lab
 from tpm.lab.processes import run
 
 PROGRAMS = dict.fromkeys(
-    ("ovs-vswitchd", "ovsdb-server", "ovsdb-tool", "ovs-vsctl"), "openvswitch-switch"
+    ("ovs-vswitchd", "ovsdb-server", "ovsdb-tool", "ovs-vsctl", "ovs-appctl"), "openvswitch-switch"
 )
 
 _QUIET = ("--no-chdir", "-vsyslog:off", "-vconsole:warn")
@@ -47,6 +47,10 @@ class OpenVSwitch:
         return run(
             ["ovs-vsctl", f"--db={self.remote}", "--retry", "--timeout=60", *options, *words]
         )
+
+    def appctl(self, *command: str) -> str:
+        pid = (self.directory / "ovs-vswitchd.pid").read_text().strip()
+        return run(["ovs-appctl", f"--target={self.directory}/ovs-vswitchd.{pid}.ctl", *command])
 
 
 def add_bridge(name: str) -> str:

@@ -105,3 +105,10 @@ def test_vlan_ranges_are_read_and_written_as_operators_type_them():
     for text in ("0-5", "9-3", "1-4095", "ten", "5-"):
         with pytest.raises(InputError):
             parse_vlans(text)
+
+
+def test_a_fabric_too_large_for_trees_is_refused_at_once():
+    with pytest.raises(InputError, match=r"6,912 links .* make one with `tpmctl trees`"):
+        structural_plan(load_topology("fattree:24"))
+    with pytest.raises(InputError, match="searched for up to 20,000"):
+        make_plan(load_topology("fattree:36"))

@@ -6,12 +6,15 @@ from functools import lru_cache
 from tpm.errors import InputError
 from tpm.schemes.trees.cover import Cover, best_cover, spread_out
 from tpm.schemes.trees.evolution import Generation, Search, evolve
-from tpm.schemes.trees.genome import Genome
+from tpm.schemes.trees.genome import Genome, switch_links
 from tpm.schemes.trees.plan import MAX_VLAN, Branch, Plan, Tree, fingerprint, format_vlans
 from tpm.schemes.trees.structure import structural_trees
 from tpm.topology import Topology
 
 DEFAULT_VLANS = range(100, MAX_VLAN + 1)
+MAX_LINKS = 20_000
+MAX_LINKS_WITHOUT_PLAN = 5000
+"""Between switches. The work grows faster than their square, and an agent must start in seconds."""
 
 
 def make_plan(
@@ -29,8 +32,7 @@ def make_plan(
     A tree that is also in the plan it `replaces` keeps its VLAN, and no other tree takes one of
     that plan's, so that both plans can be installed at once.
     """
-    topology.require_connected()
-    genome = Genome(topology)
+    genome = _genome(topology, MAX_LINKS, "trees are searched for", "use port addresses instead")
     for last in evolve(genome, len(vlans), search or Search()):
         watch(last)
     best, unlimited = last.best, last.unlimited
@@ -51,10 +53,18 @@ def make_plan(
 @lru_cache(maxsize=4)
 def structural_plan(topology: Topology) -> Plan:
     """The plan in force where none is given: the search's start, which is the same everywhere."""
-    topology.require_connected()
-    genome = Genome(topology)
+    remedy = "make one with `tpmctl trees`"
+    genome = _genome(topology, MAX_LINKS_WITHOUT_PLAN, "a plan may be left out", remedy)
     cover = best_cover(genome, structural_trees(genome), len(DEFAULT_VLANS))
     return _assign(topology, genome, cover, DEFAULT_VLANS, None)
+
+
+def _genome(topology: Topology, max_links: int, limited: str, remedy: str) -> Genome:
+    if (links := len(switch_links(topology))) > max_links:
+        cause = f"{links:,} links join its switches, and {limited} up to {max_links:,}; {remedy}"
+        raise InputError(cause, topology.name)
+    topology.require_connected()
+    return Genome(topology)
 
 
 def _assign(
