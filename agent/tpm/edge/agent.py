@@ -178,12 +178,11 @@ class Agent:
             self._polled.set()
             for channel in self.channels:
                 channel.review(self.flows.flows)
-            rest_s = (time.process_time() - began_s) / POLL_SHARE
-            await asyncio.sleep(rest_s)
-            period_s = BUSY_POLL_S if self.flows.busy else IDLE_POLL_S
+            rested_at_s = time.monotonic() + (time.process_time() - began_s) / POLL_SHARE
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(period_s - rest_s):
+                async with asyncio.timeout(BUSY_POLL_S if self.flows.busy else IDLE_POLL_S):
                     await self._pinned.wait()
+            await asyncio.sleep(rested_at_s - time.monotonic())
 
     async def _tick(self) -> NoReturn:
         period_s = self.scheme.settings.period_s

@@ -31,8 +31,9 @@ class Adaptive(Scheme[AdaptiveSettings]):
 
     @classmethod
     def lab_settings(cls, rate_bps: int) -> dict[str, Any]:
-        """A lab's agents share their cores with its traffic."""
-        return {"period_s": 0.2} if rate_bps <= _SLOW_LINK_BPS else {}
+        """A lab's agents share their cores with its traffic, and its runs last only seconds."""
+        timers = {"period_s": 0.2, "hold_s": 0.1, "pause_s": 0.1}
+        return timers if rate_bps <= _SLOW_LINK_BPS else {}
 
     def offer(self, destination: str) -> tuple[Path, ...]:
         tor = self.topology.tor_of(destination)
