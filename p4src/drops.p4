@@ -13,7 +13,7 @@ const reason_t NO_SUCH_PORT = 4;
 const reason_t NO_PREFIX    = 5;
 const bit<32>  REASONS      = 6;
 
-counter(REASONS, CounterType.packets) drops;
+counter<reason_t>(REASONS, CounterType.packets) drops;
 
 action discard(inout standard_metadata_t standard, in reason_t reason) {
     drops.count(reason);

@@ -6,19 +6,14 @@
 control Stamping(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t standard) {
     Meter() port_meter;
     Elephants() elephants;
-    counter(PORT_NUMBERS, CounterType.packets_and_bytes) sent;
-
-    bit<16> own_id = 0;
-    bit<64> own_epoch_rate = 0;
-    port_settings_t settings = {0, 0, 0, 0, 0};
+    counter<PortId_t>(PORT_NUMBERS, CounterType.packets_and_bytes) sent;
 
     /* The switch's own two settings ride along with each port's, which saves a look-up. */
     action configure(bit<16> switch_id, bit<64> epoch_rate, bit<64> drain_per_us,
-                     bit<64> percent_per_byte, bit<32> rate_kbps, bit<32> limit_bytes,
+                     bit<64> percent_per_byte, bit<32> rate_kbps, bit<64> limit_bytes,
                      bit<8> window_bits) {
-        own_id = switch_id;
-        own_epoch_rate = epoch_rate;
-        settings = {drain_per_us, percent_per_byte, rate_kbps, limit_bytes, window_bits};
+        meta = {switch_id, epoch_rate, drain_per_us, percent_per_byte, rate_kbps, limit_bytes,
+                window_bits};
     }
 
     table ports {
@@ -31,29 +26,25 @@ control Stamping(inout headers_t hdr, inout metadata_t meta, inout standard_meta
     apply {
         if (ports.apply().miss) {
             discard(standard, NO_SUCH_PORT);
-            return;
-        }
-
-        bit<32> port = (bit<32>) standard.egress_port;
-        time_us_t now_us = (time_us_t) standard.egress_global_timestamp;
-        bool stays = hdr.record.isValid() && hdr.record.stay == 1;
-        port_meter.apply(hdr, port, settings, now_us, stays ? 0 : standard.packet_length);
-
-        if (hdr.record.isValid() || (hdr.data.elephant == 1 && standard.mcast_grp == 0)) {
-            elephants.apply(hdr, port, own_epoch_rate, now_us);
-        }
-        if (hdr.record.isValid()) {
-            hdr.record.switch_id = own_id;
-            hdr.signal.cursor = hdr.signal.cursor + 1;
         } else {
-            hdr.data.hop_limit = hdr.data.hop_limit - 1;
-        }
+            port_meter.apply(hdr, meta, standard);
+            if (hdr.record.isValid() || (hdr.data.elephant == 1 && standard.mcast_grp == 0)) {
+                elephants.apply(hdr, meta, standard);
+            }
 
-        if (stays) {
-            // P4 has no loops: a query passes through once for each port that it asks about.
-            recirculate_preserving_field_list(KEPT_FIELDS);
-        } else {
-            sent.count(port);
+            if (hdr.data.isValid()) {
+                hdr.data.hop_limit = hdr.data.hop_limit - 1;
+                sent.count(standard.egress_port);
+            } else {
+                hdr.record.switch_id = meta.switch_id;
+                hdr.signal.cursor = hdr.signal.cursor + 1;
+                if (hdr.record.stay == 1) {
+                    // P4 has no loops: a query passes through once for each port that it asks about.
+                    recirculate_preserving_field_list(KEPT_FIELDS);
+                } else {
+                    sent.count(standard.egress_port);
+                }
+            }
         }
     }
 }

@@ -13,46 +13,58 @@ const bit<8>  COUNT_BITS   = 16;
 const bit<32> SLOTS        = 65536;
 const bit<64> GOLDEN_RATIO = 0x9E3779B97F4A7C15;
 
-/* Stamp the port's count into a record, or count the elephant that a data frame belongs to.
- *
- * `epoch_rate` is epochs per 1,024 microseconds, with 24 bits of fraction. */
-control Elephants(inout headers_t hdr, in bit<32> port, in bit<64> epoch_rate,
-                  in time_us_t now_us) {
-    register<bit<64>>(PORT_NUMBERS) herds; // four counts each, the present epoch's lowest
-    register<epoch_t>(PORT_NUMBERS) herd_epochs;
-    register<bit<32>>(SLOTS) slots; // a port, then an epoch
+/* Stamp the port's count into a record, or count the elephant that a data frame belongs to. */
+control Elephants(inout headers_t hdr, in metadata_t port, in standard_metadata_t standard) {
+    register<bit<64>, PortId_t>(PORT_NUMBERS) herds; // four counts each, the latest epoch's lowest
+    register<epoch_t, PortId_t>(PORT_NUMBERS) herd_epochs;
+    register<bit<32>, bit<16>>(SLOTS) slots; // a port, then an epoch
+
+    epoch_t epoch;
+    bit<64> counts;
+    bit<16> index;
+    bit<32> slot;
+
+    action read_clock() {
+        // Epochs begin at EPOCHS, so that a slot which was never used has timed out.
+        bit<64> ticks = (bit<64>) standard.egress_global_timestamp >> 10;
+        epoch = (epoch_t) (ticks * port.epoch_rate >> 24) + EPOCHS;
+    }
+
+    action read_herd() {
+        epoch_t herd_epoch;
+        herd_epochs.read(herd_epoch, standard.egress_port);
+        herds.read(counts, standard.egress_port);
+        epoch_t passed = EPOCHS - (EPOCHS |-| (epoch - herd_epoch)); // EPOCHS at most
+        counts = counts << (bit<8>) passed * COUNT_BITS;
+    }
+
+    action read_slot() {
+        bit<48> identity =
+            hdr.ethernet.source[23:0] ++ standard.egress_port[7:0] ++ hdr.data.flow_id;
+        index = ((bit<64>) identity * GOLDEN_RATIO)[63:48];
+        slots.read(slot, index);
+    }
 
     apply {
-        // Epochs begin at EPOCHS, so that a slot which was never used has timed out.
-        epoch_t epoch = (epoch_t) ((now_us >> 10) * epoch_rate >> 24) + EPOCHS;
-        epoch_t herd_epoch;
-        bit<64> counts;
-        herd_epochs.read(herd_epoch, port);
-        herds.read(counts, port);
-        epoch_t passed = epoch - herd_epoch;
-        counts = passed < EPOCHS ? counts << (bit<8>) passed * COUNT_BITS : 0;
-
+        read_clock();
         if (hdr.record.isValid()) {
+            read_herd();
             hdr.record.elephants = counts[63:48] + counts[47:32] + counts[31:16] + counts[15:0];
         } else {
-            bit<64> identity = 16w0 ++ hdr.ethernet.source[23:0] ++ port[7:0] ++ hdr.data.flow_id;
-            bit<32> index = (bit<32>) (identity * GOLDEN_RATIO)[63:48];
-            bit<32> slot;
-            slots.read(slot, index);
+            read_slot();
             epoch_t age = epoch - slot[23:0];
-
-            if (age >= EPOCHS || slot[31:24] == port[7:0]) {
+            // Only an elephant's first frame of an epoch changes anything.
+            if (age != 0 && (age >= EPOCHS || slot[31:24] == standard.egress_port[7:0])) {
+                read_herd();
                 // The old count is only ever empty just after the time-out was changed.
                 bit<8> shift = (bit<8>) age * COUNT_BITS;
                 if (age < EPOCHS && (bit<16>) (counts >> shift) != 0) {
                     counts = counts - (64w1 << shift);
                 }
-                counts = counts + 1;
-                slots.write(index, port[7:0] ++ epoch);
+                herds.write(standard.egress_port, counts + 1);
+                herd_epochs.write(standard.egress_port, epoch);
+                slots.write(index, standard.egress_port[7:0] ++ epoch);
             }
         }
-
-        herd_epochs.write(port, epoch);
-        herds.write(port, counts);
     }
 }

@@ -5,7 +5,7 @@
 typedef bit<8>  port_number_t;
 typedef bit<48> mac_t;
 typedef bit<48> address_t;
-typedef bit<64> time_us_t;
+typedef bit<48> time_us_t;
 
 const bit<8>  WIRE_VERSION     = 1;
 const bit<16> DATA_ETHERTYPE   = 0x894F;
@@ -22,6 +22,7 @@ const bit<32>       PORT_NUMBERS   = 256;
 
 const bit<8>  MAX_RECORDS      = 90;
 const bit<32> RECORD_BYTES     = 16;
+const bit<32> RECORD_BITS      = RECORD_BYTES * 8;
 const bit<32> RECORDS_START    = 30;    // Ethernet's header and the signal's
 const int     MAX_STAMPED_BITS = 11392; // all records but the last
 
@@ -86,9 +87,17 @@ struct headers_t {
 /* Recirculating takes a list of the fields to keep, and the compiler wants one in it. */
 const bit<8> KEPT_FIELDS = 1;
 
+/* The settings of the port that a frame leaves by. P4 has no division, so tpm.switches.settings
+ * turns each quotient into a factor. */
 struct metadata_t {
     @field_list(KEPT_FIELDS)
-    bit<1> unused;
+    bit<16> switch_id;
+    bit<64> epoch_rate;       // epochs per 1,024 microseconds, with 24 bits of fraction
+    bit<64> drain_per_us;     // bytes, with BYTE_FRACTION_BITS
+    bit<64> percent_per_byte; // of a window, with PERCENT_FRACTION_BITS
+    bit<32> rate_kbps;
+    bit<64> limit_bytes;      // 0 on a port without a rate, whose meter so stays at rest
+    bit<8>  window_bits;      // a window lasts 2^this microseconds
 }
 
 #endif

@@ -19,7 +19,9 @@ control Forwarding(inout headers_t hdr, inout metadata_t meta,
         if (standard.parser_error != error.NoError) {
             discard(standard, MALFORMED);
         } else if (hdr.data.isValid()) {
-            if (hdr.data.hop_limit <= 1) {
+            if (hdr.data.ports_left > ROUTE_PORTS) {
+                discard(standard, MALFORMED);
+            } else if (hdr.data.hop_limit <= 1) {
                 discard(standard, HOP_LIMIT);
             } else if (hdr.data.kind == KIND_ADDRESSED) {
                 prefixes.apply(hdr.data.route[95:48], hdr.data.route[47:0], standard);
@@ -30,10 +32,16 @@ control Forwarding(inout headers_t hdr, inout metadata_t meta,
             } else {
                 pop_port();
             }
-        } else if (hdr.record.isValid()) {
-            standard.egress_spec = (bit<9>) hdr.record.port;
         } else if (hdr.signal.isValid()) {
-            discard(standard, EMPTY_ROUTE);
+            bit<32> needed_bytes = RECORDS_START + (bit<32>) hdr.signal.count * RECORD_BYTES;
+            if (hdr.signal.count > MAX_RECORDS || hdr.signal.cursor > hdr.signal.count
+                || standard.packet_length < needed_bytes) {
+                discard(standard, MALFORMED);
+            } else if (hdr.record.isValid()) {
+                standard.egress_spec = (bit<9>) hdr.record.port;
+            } else {
+                discard(standard, EMPTY_ROUTE);
+            }
         } else {
             discard(standard, FOREIGN);
         }

@@ -3,82 +3,75 @@
  * BMv2 cannot see the queue of a shaper behind its port, so a virtual one fills with the same
  * frames and drains at the port's rate. Utilisation is what that queue took in over a sliding
  * window. Nothing runs between frames: each frame first brings its port's meter up to date.
- *
- * There is no division in P4, so tpm.switches.settings turns each quotient into a factor.
  */
 
-const int       BYTE_FRACTION_BITS    = 20;
-const int       PERCENT_FRACTION_BITS = 32;
-const time_us_t LONGEST_DRAIN_US      = 0xFFFFFF; // keeps time times rate within 64 bits
-
-struct port_settings_t {
-    bit<64> drain_per_us;     // bytes, with BYTE_FRACTION_BITS
-    bit<64> percent_per_byte; // of a window, with PERCENT_FRACTION_BITS
-    bit<32> rate_kbps;
-    bit<32> limit_bytes;      // 0 on a port without a rate, whose meter so stays at rest
-    bit<8>  window_bits;      // a window lasts 2^this microseconds
-}
+const int     BYTE_FRACTION_BITS    = 20;
+const int     PERCENT_FRACTION_BITS = 32;
+const bit<64> LONGEST_DRAIN_US      = 0xFFFFFF; // keeps time times rate within 64 bits
 
 bit<64> least(in bit<64> a, in bit<64> b) {
-    return a < b ? a : b;
+    return a - (a |-| b);
 }
 
-/* Stamp the record, if there is one, and then charge the port for `frame_bytes`. */
-control Meter(inout headers_t hdr, in bit<32> port, in port_settings_t settings,
-              in time_us_t now_us, in bit<32> frame_bytes) {
-    register<time_us_t>(PORT_NUMBERS) updates;
-    register<bit<64>>(PORT_NUMBERS) backlogs;
-    register<bit<64>>(PORT_NUMBERS) waitings;
-    register<bit<64>>(PORT_NUMBERS) this_windows;
-    register<bit<64>>(PORT_NUMBERS) last_windows;
+/* Stamp the record, if there is one, and then charge the port for a frame that leaves by it. */
+control Meter(inout headers_t hdr, in metadata_t port, in standard_metadata_t standard) {
+    register<time_us_t, PortId_t>(PORT_NUMBERS) updates;
+    register<bit<64>, PortId_t>(PORT_NUMBERS) backlogs;
+    register<bit<64>, PortId_t>(PORT_NUMBERS) waitings;
+    register<bit<128>, PortId_t>(PORT_NUMBERS) windows;
 
-    bit<64> backlog; // bytes still to be sent, with BYTE_FRACTION_BITS
-    bit<64> waiting; // the part of them that may be data: signalling alone is no queue
-    bit<64> this_window_bytes;
-    bit<64> last_window_bytes;
+    time_us_t updated_us;
+    bit<64> backlog;       // bytes still to be sent, with BYTE_FRACTION_BITS
+    bit<64> waiting;       // the part of them that may be data: signalling alone is no queue
+    bit<128> window_bytes; // the last window's, then this one's: they age by a shift
 
-    apply {
-        time_us_t updated_us;
-        updates.read(updated_us, port);
-        backlogs.read(backlog, port);
-        waitings.read(waiting, port);
-        this_windows.read(this_window_bytes, port);
+    action advance(in time_us_t now_us) {
+        updates.read(updated_us, standard.egress_port);
+        backlogs.read(backlog, standard.egress_port);
+        waitings.read(waiting, standard.egress_port);
+        windows.read(window_bytes, standard.egress_port);
 
-        backlog = backlog |-| least(now_us - updated_us, LONGEST_DRAIN_US) * settings.drain_per_us;
+        bit<64> drain_us = least(LONGEST_DRAIN_US, (bit<64>) (now_us - updated_us));
+        backlog = backlog |-| drain_us * port.drain_per_us;
         waiting = least(waiting, backlog);
 
-        bit<64> windows = (now_us >> settings.window_bits) - (updated_us >> settings.window_bits);
-        if (windows != 0) {
-            last_windows.write(port, windows == 1 ? this_window_bytes : 0);
-            this_window_bytes = 0;
-        }
+        time_us_t passed = (now_us >> port.window_bits) - (updated_us >> port.window_bits);
+        window_bytes = window_bytes << (bit<8>) least(2, (bit<64>) passed) * 64;
+    }
 
+    action stamp(in time_us_t now_us) {
+        bit<64> overlap_us = (bit<64>) (~now_us & (48w1 << port.window_bits) - 1) + 1;
+        bit<64> bytes = window_bytes[63:0] + (window_bytes[127:64] * overlap_us >> port.window_bits);
+        hdr.record.percent =
+            (bit<8>) least(100, bytes * port.percent_per_byte >> PERCENT_FRACTION_BITS);
+        hdr.record.queue_bytes = (bit<32>) least(port.limit_bytes, waiting >> BYTE_FRACTION_BITS);
+        hdr.record.rate_kbps = port.rate_kbps;
+    }
+
+    action charge(in bit<64> bytes) {
+        backlog = backlog + (bytes << BYTE_FRACTION_BITS);
+        waiting = waiting + (bytes << BYTE_FRACTION_BITS) * (bit<64>) (bit<1>) hdr.data.isValid();
+        window_bytes = window_bytes + (bit<128>) bytes;
+    }
+
+    action store(in time_us_t now_us) {
+        updates.write(standard.egress_port, now_us);
+        backlogs.write(standard.egress_port, backlog);
+        waitings.write(standard.egress_port, waiting);
+        windows.write(standard.egress_port, window_bytes);
+    }
+
+    apply {
+        advance(standard.egress_global_timestamp);
         if (hdr.record.isValid()) {
-            last_windows.read(last_window_bytes, port);
-            time_us_t window_us = 64w1 << settings.window_bits;
-            time_us_t overlap_us = window_us - (now_us & (window_us - 1));
-            bit<64> bytes = this_window_bytes
-                            + (last_window_bytes * overlap_us >> settings.window_bits);
-            hdr.record.percent =
-                (bit<8>) least(bytes * settings.percent_per_byte >> PERCENT_FRACTION_BITS, 100);
-            hdr.record.queue_bytes =
-                (bit<32>) least(waiting >> BYTE_FRACTION_BITS, (bit<64>) settings.limit_bytes);
-            hdr.record.rate_kbps = settings.rate_kbps;
+            stamp(standard.egress_global_timestamp);
         }
-
         // A frame that finds the queue full is lost in the shaper, and takes none of the link.
-        bit<64> charge = (bit<64>) frame_bytes;
-        if ((backlog >> BYTE_FRACTION_BITS) + charge <= (bit<64>) settings.limit_bytes) {
-            backlog = backlog + (charge << BYTE_FRACTION_BITS);
-            this_window_bytes = this_window_bytes + charge;
-            if (hdr.data.isValid()) {
-                waiting = waiting + (charge << BYTE_FRACTION_BITS);
-            }
+        if ((hdr.data.isValid() || hdr.record.stay == 0)
+            && (backlog >> BYTE_FRACTION_BITS) + (bit<64>) standard.packet_length
+               <= port.limit_bytes) {
+            charge((bit<64>) standard.packet_length);
         }
-
-        updates.write(port, now_us);
-        backlogs.write(port, backlog);
-        waitings.write(port, waiting);
-        this_windows.write(port, this_window_bytes);
+        store(standard.egress_global_timestamp);
     }
 }
