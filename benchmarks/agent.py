@@ -82,15 +82,17 @@ def elephants(trials: int = 20):
     with lab_of("leafspine:2,2,1", DEFAULT_SCHEME) as lab:
         host, target = Host(lab, "h0"), (lab.tenant_address("h1"), 9)
         threshold = host.ask("status")["settings"]["elephant_bytes"]
+        ping(lab.tenant_namespace("h0"), target[0])
         for trial in range(trials):
             time.sleep(rng.uniform(0, 2))  # at any phase of the timers, busy and idle
             with socket_in(lab.tenant_namespace("h0"), kind=socket.SOCK_DGRAM) as sender:
-                for _ in range(threshold // 1400 + 1):
+                for _ in range(
+                    threshold // 1400 + 2
+                ):  # the first makes the pin, and is not counted
                     time.sleep(0.002)
                     sender.sendto(bytes(1400 - 42), target)
             crossed_s = time.monotonic()
-            while host.ask("status")["counters"].get("elephants", 0) <= trial:
-                time.sleep(0.01)
+            wait_until(lambda n=trial: host.ask("status")["counters"].get("elephants", 0) > n)
             delays_s.append(time.monotonic() - crossed_s)
     print(f"found after {fmean(delays_s):.2f} s on average, and {max(delays_s):.2f} s at most")
 

@@ -8,6 +8,7 @@ import signal
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 from tpm.errors import TpmError
 from tpm.lab.cabling import disable_offloads, veth
@@ -19,6 +20,9 @@ from tpm.switches import bmv2
 from tpm.topology import Control, Port, dump_topology
 
 _FIRST_GRPC_PORT = 20000  # below those that the kernel hands to clients
+
+# A probe costs BMv2 as much as a jumbo frame does, and waits behind one on each link.
+_FEWER_PROBES = {"period_s": 0.5, "watch_interval_s": 1.0, "watch_timeout_s": 0.4}
 
 
 class Bmv2Fabric(Fabric):
@@ -36,6 +40,13 @@ class Bmv2Fabric(Fabric):
         super().check(plan)
         bmv2.find_program()
         bmv2.require_extra()
+
+    @classmethod
+    def scaled_settings(cls, plan: Plan) -> dict[str, Any]:
+        scaled = super().scaled_settings(plan)
+        if "watch_timeout_s" not in scaled:
+            return scaled  # the scheme sends no probes
+        return scaled | _FEWER_PROBES
 
     def start(self) -> None:
         lab = self.lab

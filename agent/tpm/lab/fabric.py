@@ -10,6 +10,7 @@ from tpm.edge.config import check_cabling
 from tpm.errors import InputError, unknown
 from tpm.lab.lab import Lab
 from tpm.lab.plan import Plan
+from tpm.schemes.base import Settings
 from tpm.schemes.registry import SCHEMES, SchemeChoice, scheme_type
 from tpm.topology import Port, Topology
 from tpm.units import format_rate
@@ -81,7 +82,7 @@ class Fabric(ABC):
         """What replaces the scheme's defaults, because a lab's links are slow."""
         if not (plan.agents and plan.host_rate_bps):
             return {}
-        return dict(scheme_type(plan.scheme.name).lab_settings(plan.host_rate_bps))
+        return plan.scheme.scaled(plan.host_rate_bps)
 
     def switch_namespaces(self) -> dict[str, str]:
         """The switches that need a namespace of their own, and its name."""
@@ -97,7 +98,8 @@ class Fabric(ABC):
     def agent_settings(self, host: str) -> dict[str, Any]:
         """The table of the scheme in a host's configuration; asked for after `start`."""
         plan = self.lab.plan
-        settings = plan.scheme.settings(plan.host_rate_bps)
+        model = scheme_type(plan.scheme.name).settings_type
+        settings: Settings = plan.scheme.fill(model, self.scaled_settings(plan))
         return settings.model_dump(mode="json", exclude_unset=True, exclude_none=True)
 
     def environment(self) -> dict[str, str]:

@@ -73,11 +73,15 @@ class SchemeChoice:
 
     def settings(self, lab_rate_bps: int | None = None) -> Settings:
         """The defaults, scaled to a lab's links if their rate is given, then the overrides."""
+        scaled = self.scaled(lab_rate_bps) if lab_rate_bps else {}
+        return self.fill(scheme_type(self.name).settings_type, scaled)
+
+    def scaled(self, lab_rate_bps: int) -> dict[str, Any]:
+        """What replaces the defaults on a lab's links."""
         scheme = scheme_type(self.name)
-        scaled = scheme.lab_settings(lab_rate_bps) if lab_rate_bps else {}
-        if lab_rate_bps and issubclass(scheme.settings_type, GuardedSettings):
-            scaled = GuardedSettings.for_lab(lab_rate_bps) | scaled
-        return self.fill(scheme.settings_type, scaled)
+        guarded = issubclass(scheme.settings_type, GuardedSettings)
+        watching = GuardedSettings.for_lab(lab_rate_bps) if guarded else {}
+        return watching | scheme.lab_settings(lab_rate_bps)
 
     def fill(self, model: type[ModelT], defaults: Mapping[str, Any]) -> ModelT:
         for key in self.overrides:
