@@ -339,3 +339,15 @@ def test_the_scheme_keeps_its_period_and_hears_only_its_own_probes():
     scheme = fabric.schemes["h0"].scheme
     assert scheme.ticks == pytest.approx(40, abs=1)
     assert set(scheme.heard) == {"scheme"}
+
+
+def test_a_flow_to_a_host_with_two_uplinks_still_arrives_by_the_same_one():
+    tors = ("near", "first", "second")
+    pairs = [("h0", "near"), ("h1", "first"), ("h1", "second")]
+    pairs += [(tor, spine) for tor in tors for spine in ("s0", "s1")]
+    fabric = guarded(Topology("dual", ("h0", "h1"), (*tors, "s0", "s1"), cable(pairs)))
+    flow = fabric.start_flow("h0", "second", via="s0")
+    flow.destination = "h1"
+    fabric.drop("near", "s0")
+    assert fabric.run_until(lambda: flow.moves, 5)
+    assert flow.path.nodes == ("h0", "near", "s1", "second")
