@@ -1,17 +1,16 @@
 """What the agent costs, and how soon it acts. As root: python -m benchmarks.agent COMMAND"""
 
 import json
-import os
 import random
 import socket
 import subprocess
 import time
 from dataclasses import replace
-from pathlib import Path
 from statistics import fmean, median
 
 import typer
 
+from benchmarks.operations import cpu_s, megabytes
 from tests.labs import lab_of, ofctl, ping, socket_in, unique_name
 from tests.support import tpmctl, tpmctl_json, wait_until
 from tpm.lab import building
@@ -86,9 +85,8 @@ def elephants(trials: int = 20):
         for trial in range(trials):
             time.sleep(rng.uniform(0, 2))  # at any phase of the timers, busy and idle
             with socket_in(lab.tenant_namespace("h0"), kind=socket.SOCK_DGRAM) as sender:
-                for _ in range(
-                    threshold // 1400 + 2
-                ):  # the first makes the pin, and is not counted
+                # The first datagram makes the pin, and is not counted.
+                for _ in range(threshold // 1400 + 2):
                     time.sleep(0.002)
                     sender.sendto(bytes(1400 - 42), target)
             crossed_s = time.monotonic()
@@ -100,11 +98,6 @@ def elephants(trials: int = 20):
 @app.command()
 def idle(scheme: str = DEFAULT_SCHEME, seconds: int = 15):
     """How long `lab up fattree:4` takes, and what its agents then use with no traffic."""
-
-    def cpu_s(pid):
-        fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
-
     name, began_s = ("--name", unique_name()), time.monotonic()
     try:
         status = tpmctl_json("lab", "up", "fattree:4", "--scheme", scheme, *name)
@@ -114,9 +107,8 @@ def idle(scheme: str = DEFAULT_SCHEME, seconds: int = 15):
         before_s = sum(map(cpu_s, pids))
         time.sleep(seconds)
         share = (sum(map(cpu_s, pids)) - before_s) / seconds / len(pids)
-        pages = max(int(Path(f"/proc/{pid}/statm").read_text().split()[1]) for pid in pids)
-        megabytes = pages * os.sysconf("SC_PAGE_SIZE") / 1e6
-        print(f"an idle agent under {scheme}: {share:.2%} of a core, {megabytes:.0f} MB")
+        most_mb = max(map(megabytes, pids))
+        print(f"an idle agent under {scheme}: {share:.2%} of a core, {most_mb:.0f} MB")
     finally:
         tpmctl("lab", "down", *name)
 

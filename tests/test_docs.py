@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from tests.labs import unique_name
-from tests.pages import run_shell
+from tests.pages import blocks, run_shell
 from tests.support import CHECKOUT, needs_root, tpmctl
 from tpm.edge.config import BridgeSection, ConfigFile, TenantsSection, load_config
 from tpm.lab.processes import search_path
@@ -19,7 +19,7 @@ PAGES = [CHECKOUT / "README.md", CHECKOUT / "bmv2/README.md", *sorted(DOCS.glob(
 
 
 def example(page, language):
-    return re.search(f"```{language}\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)[1]
+    return blocks(DOCS / page, language)[0]
 
 
 def anchors(page):

@@ -14,6 +14,7 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
+from tests.pages import blocks
 from tests.support import CHECKOUT
 
 CACHE = CHECKOUT / ".vm_cache"
@@ -55,8 +56,7 @@ def build(directory):
 
 def manual_commands(beginning):
     """The block of shell commands in the manual that begins so."""
-    manual = (CHECKOUT / "docs/operations.md").read_text()
-    (block,) = [b for b in re.findall(r"```sh\n(.*?)```", manual, re.S) if b.startswith(beginning)]
+    (block,) = [b for b in blocks("docs/operations.md", "sh") if b.startswith(beginning)]
     return block
 
 
