@@ -72,6 +72,20 @@ def test_the_switches_hold_as_many_entries_as_wan_reports(b4):
     assert groups == plan["group_entries"] > 0
 
 
+def test_a_split_that_returns_does_not_take_the_id_of_a_deleted_group(b4):
+    def groups():
+        dumps = {switch: b4.ofctl("dump-groups", switch) for switch in b4.topology.switches}
+        return {(s, n) for s, dump in dumps.items() for n in re.findall(r"group_id=(\d+)", dump)}
+
+    follow(b4, busy := {("2", "7"): "900M", ("11", "0"): "900M"})
+    first = groups()
+    follow(b4, {})
+    deleted = first - groups()
+    follow(b4, busy)
+    assert deleted
+    assert groups().isdisjoint(deleted)
+
+
 def test_flows_divide_as_planned_where_a_pair_splits_twice_in_a_row(b4):
     plan = follow(b4, {("2", "10"): "1400M", ("2", "3"): "300M", ("5", "6"): "500M"})
     hops = [hop for hop in plan["hops"] if (hop["src"], hop["dst"]) == ("2", "10")]

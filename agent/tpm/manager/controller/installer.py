@@ -74,7 +74,15 @@ class Installer:
                 if hops is not None
                 and not (name in self._switches and self._switches[name].session)
             )
+        await self._clear_spare_groups()
         self.routes = {**routes, **{traffic: self._held(traffic) for traffic in stuck}}
+
+    async def _clear_spare_groups(self) -> None:
+        if any(switch.spare_groups for switch in self._switches.values()):
+            await asyncio.sleep(self._settings.drain_s)
+            for switch in self._switches.values():
+                switch.clear_spare_groups()
+            await self._reconcile()
 
     def _set(
         self, name: str, traffic: Traffic, hops: tuple[Hop, ...], route: Route, layout: Layout

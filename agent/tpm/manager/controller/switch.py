@@ -4,7 +4,7 @@ import asyncio
 import itertools
 import logging
 from collections import deque
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -52,6 +52,9 @@ class Switch:
     """Until it is carried on with, or given up."""
     inbox: deque[messages.PacketIn] = field(default_factory=lambda: deque(maxlen=INBOX_PACKETS))
     group_ids: dict[Traffic, int] = field(default_factory=dict)
+    spare_groups: dict[int, Group] = field(default_factory=dict)
+    """No rule uses them now, but a packet may: OVS hashes it, and only then looks the group up."""
+    _unused_group_ids: Iterator[int] = field(default_factory=lambda: itertools.count(1))
     _layout_rules: list[Rule] = field(default_factory=list)
     _entries: dict[Traffic, _Entry] = field(default_factory=dict)
     _entering: dict[int, Traffic] = field(default_factory=dict)
@@ -81,6 +84,7 @@ class Switch:
         if len(hops) > 1:
             self.group_ids[traffic] = group_id = group_id or self._free_group_id()
             group = pipeline.route_group(group_id, hops, self.datapath_id)
+            self.spare_groups.pop(group_id, None)
         idle_s = flow_idle_s if is_first and isinstance(traffic, FlowKey) else 0
         rule = pipeline.route_rule(traffic, hops, site_ids, group.id if group else None, idle_s)
         self._entries[traffic] = _Entry(hops, rule, group)
@@ -91,7 +95,14 @@ class Switch:
         self.group_ids.pop(traffic, None)
         if entry := self._entries.pop(traffic, None):
             self._entering.pop(entry.rule.cookie, None)
+            if entry.group:
+                self.spare_groups[entry.group.id] = entry.group
         self._outdate()
+
+    def clear_spare_groups(self) -> None:
+        if self.spare_groups:
+            self.spare_groups.clear()
+            self._outdate()
 
     def entering(self, cookie: int) -> Traffic | None:
         """The traffic whose first rule has this cookie."""
@@ -100,6 +111,7 @@ class Switch:
     async def reconcile(self) -> None:
         if (session := self.session) and not session.current:
             groups = [entry.group for entry in self._entries.values() if entry.group]
+            groups += self.spare_groups.values()
             rules = [entry.rule for entry in self._entries.values()]
             session.current = True
             await self._ask(
@@ -141,5 +153,6 @@ class Switch:
             self.session.current = False
 
     def _free_group_id(self) -> int:
-        used = set(self.group_ids.values())
-        return next(number for number in itertools.count(1) if number not in used)
+        """Never one that was deleted: OVS may still have cached that packets sent there drop."""
+        used = {*self.group_ids.values(), *self.spare_groups}
+        return next(number for number in self._unused_group_ids if number not in used)
