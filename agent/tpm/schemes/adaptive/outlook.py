@@ -17,6 +17,8 @@ FULL = 0.85
 _UNCOUNTED_RIVAL = 0.3
 """So much of a link stands for an elephant, even if none has been marked there yet."""
 
+_INNER_WEIGHT = 0.1
+
 _LONG_QUEUE_BYTES = 60_000
 _LONG_QUEUE_COST = 0.25
 
@@ -55,6 +57,10 @@ class ElephantOutlook:
 
     So one rival of equal demand gives 1, and so does a link of half the rate. A path costs the
     crowding of its bottleneck, which the flow suffers, plus the harm to others on each link.
+
+    A path's *outer* links are those at its two ToRs. They decide which part of the core a flow can
+    use, so settling them unsettles the inner links, but never the reverse. With `outer_first`,
+    harm on inner links therefore counts for little.
     """
 
     def __init__(
@@ -64,12 +70,14 @@ class ElephantOutlook:
         siblings: Sequence[Flow],
         uplinks_bps: Mapping[int, float],
         min_gain: float,
+        outer_first: bool = False,
     ) -> None:
         """`siblings` are the host's other flows that are sending; its uplinks are given by port."""
         self.flow = flow
         self._links = links
         self._siblings = siblings
         self._min_gain = min_gain
+        self._outer_first = outer_first
         self._crossed = {port: links[port] for port in fabric_exits(flow.path)}
         self._verdicts: dict[Exit, tuple[float, float]] = {}
         self._uplinks_bps = uplinks_bps
@@ -97,16 +105,28 @@ class ElephantOutlook:
 
     def cost(self, path: Path) -> float:
         worst = harm = self._uplink_crowding(path)
-        for port in fabric_exits(path):
+        last = len(path.ports) - 2
+        for hop, port in enumerate(fabric_exits(path)):
             if port in self._links:
                 crowding, link_harm = self._verdicts.get(port) or self._judge(port)
+                if self._outer_first and 0 < hop < last:
+                    link_harm *= _INNER_WEIGHT
                 worst, harm = max(worst, crowding), harm + link_harm
         return worst + harm
 
+    def crowded(self, path: Path) -> set[Exit]:
+        return set(filter(self._is_crowded, fabric_exits(path)))
+
     def relieves(self, path: Path) -> bool:
         """Whether the path has room at a hop where the flow's own is crowded."""
-        hops = zip(self._crossed, fabric_exits(path), strict=False)
-        return any(self._judge(here)[0] and not self._judge(there)[0] for here, there in hops)
+        hops = list(zip(self._crossed, fabric_exits(path), strict=False))
+        outer = [hops[0], hops[-1]]
+        if self._outer_first and any(self._is_crowded(here) for here, _ in outer):
+            hops = outer
+        return any(self._is_crowded(here) and not self._is_crowded(there) for here, there in hops)
+
+    def _is_crowded(self, port: Exit) -> bool:
+        return self._judge(port)[0] > 0
 
     def _uplink_share_bps(self, number: int) -> float:
         """No switch stamps the host's own links, but the host knows what it sends over them."""

@@ -122,11 +122,20 @@ class Review:
             ):
                 continue
             siblings = [other for other in self._flows if other.rate_bps and other is not flow]
-            min_gain = self._scheme.settings.min_gain
-            outlook = ElephantOutlook(self.links, flow, siblings, self._uplinks_bps, min_gain)
-            if not (outlook.hindered or outlook.in_the_way):
+            outlook = ElephantOutlook(
+                self.links,
+                flow,
+                siblings,
+                self._uplinks_bps,
+                self._scheme.settings.min_gain,
+                outer_first=pacing.is_exploring(self._now_s),
+            )
+            if outlook.hindered:
+                pacing.note_hindered(self._now_s, outlook.crowded(flow.path))
+            elif not outlook.in_the_way:
                 pacing.note_free(self._now_s)
-            elif pacing.may_survey(self._now_s):
+                continue
+            if pacing.may_survey(self._now_s):
                 ready.append(outlook)
         return self._scheme.rng.choice(ready) if ready else None
 
@@ -146,21 +155,21 @@ class Review:
         here, best = outlook.cost(path), min(costs, key=costs.__getitem__)
         if not hindered:
             if costs[best] <= FREE:
-                pacing.note_move(now_s, gains=False)
+                pacing.note_move(now_s, outlook.crowded(best), gains=False)
                 pacing.note_content(now_s)
                 yield [Move(flow.id, best, "to make room for another host's elephant")]
         elif costs[best] < here - _NOISE:
-            pacing.note_move(now_s, gains=True)
+            pacing.note_move(now_s, outlook.crowded(best), gains=True)
             yield [Move(flow.id, best, "to a path with more room")]
         elif ways_out := [other for other in costs if outlook.relieves(other)]:
             best = min(ways_out, key=costs.__getitem__)
             if costs[best] <= here + _NOISE and pacing.may_go_sideways(now_s):
-                pacing.note_move(now_s, gains=False)
+                pacing.note_move(now_s, outlook.crowded(best), gains=False)
                 yield [Move(flow.id, best, "sideways, to pass a collision on")]
             elif costs[best] <= here + _SLIGHTLY_WORSE and pacing.may_go_worse(
                 now_s, len(others) + 1
             ):
-                pacing.note_move(now_s, gains=False)
+                pacing.note_move(now_s, outlook.crowded(best), gains=False)
                 yield [Move(flow.id, best, "to a slightly worse path, to end a deadlock")]
 
     def _ask_about_receiver(self, outlook: ElephantOutlook) -> Generator[Questions, None, bool]:

@@ -15,7 +15,6 @@ from tpm.schemes.events import Decision, Flow, Observation, ProbeLost, ProbeRepl
 from tpm.topology import Path, Port, Topology
 
 _FORGET_S = 10.0
-_SLOW_LINK_BPS = 100_000_000
 
 
 class Adaptive(Scheme[AdaptiveSettings]):
@@ -28,12 +27,6 @@ class Adaptive(Scheme[AdaptiveSettings]):
         self._targets: dict[str, Target] = {}
         self._homes: dict[str, tuple[Path, ...]] = {}
         self._uplinks_bps = uplinks_bps(self)
-
-    @classmethod
-    def lab_settings(cls, rate_bps: int) -> dict[str, Any]:
-        """A lab's agents share their cores with its traffic, and its runs last only seconds."""
-        timers = {"period_s": 0.2, "hold_s": 0.1, "pause_s": 0.1}
-        return timers if rate_bps <= _SLOW_LINK_BPS else {}
 
     def offer(self, destination: str) -> tuple[Path, ...]:
         tor = self.topology.tor_of(destination)

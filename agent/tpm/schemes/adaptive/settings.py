@@ -15,13 +15,13 @@ class AdaptiveSettings(GuardedSettings):
     """How many paths a survey probes at most, besides those in use."""
     min_gain: float = Field(default=0.15, gt=0, lt=1)
     """A flow that falls short of its demand by less than this share is not hindered."""
-    hold_s: float = Field(default=0.6, ge=0)
-    """A flow that has moved stays this long, while switches forget it on its old path."""
+    hold_s: float = Field(default=0.5, ge=0)
+    """A flow that has moved stays this long unless it meets a new rival."""
     pause_s: float = Field(default=0.3, gt=0)
     """The mean time between the surveys of a young elephant that stays hindered."""
     search_s: float = Field(default=20.0, ge=0)
     """Up to this age an elephant may move to paths that are no better."""
     sideways_interval_s: float = Field(default=200.0, gt=0)
     """After that, it earns one such move in this time."""
-    worse_chance: float = Field(default=0.4, ge=0, le=1)
+    worse_chance: float = Field(default=0.1, ge=0, le=1)
     """That a young elephant with no other way out takes a slightly worse path."""
