@@ -103,6 +103,13 @@ class ElephantOutlook:
         """Whether it takes a real part of a full link, which another host's elephant might use."""
         return any(map(self._obstructs, self._full_links()))
 
+    @property
+    def head_start(self) -> float:
+        """How much its own path's cost may yet rise: TCP takes seconds to give a rival its part."""
+        if not self.in_the_way:
+            return 0.0
+        return max(0.0, 1 - max(self._judge(port)[0] for port in self._crossed))
+
     def cost(self, path: Path) -> float:
         worst = harm = self._uplink_crowding(path)
         last = len(path.ports) - 2

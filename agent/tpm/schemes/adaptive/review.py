@@ -163,6 +163,7 @@ class Review:
             yield [Move(flow.id, best, "to a path with more room")]
         elif ways_out := [other for other in costs if outlook.relieves(other)]:
             best = min(ways_out, key=costs.__getitem__)
+            here += outlook.head_start if pacing.is_exploring(now_s) else 0.0
             if costs[best] <= here + _NOISE and pacing.may_go_sideways(now_s):
                 pacing.note_move(now_s, outlook.crowded(best), gains=False)
                 yield [Move(flow.id, best, "sideways, to pass a collision on")]
