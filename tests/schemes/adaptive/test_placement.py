@@ -14,6 +14,10 @@ def test_it_comes_close_to_a_non_blocking_switch(traffic):
     assert share("adaptive", traffic, seeds=4, duration_s=16) >= 0.95
 
 
+def test_permutations_are_placed_within_five_seconds():
+    assert share("adaptive", "bijection", seeds=20, duration_s=6) >= 0.97
+
+
 def test_moves_that_gain_nothing_are_what_gets_it_there():
     options = {"source": "fattree:6", "seeds": 1, "duration_s": 16}
     selfish = share("adaptive:search_s=0", "bijection", **options)

@@ -1,5 +1,6 @@
 """One host, against stamps that the test makes up."""
 
+import itertools
 import random
 from collections import Counter
 
@@ -18,16 +19,17 @@ RATE_BPS = 10**9
 class Rig:
     """h0 has one elephant to the last host. `others` gives rivals and their load by link."""
 
-    def __init__(self, source="fattree:4", rate_bps=RATE_BPS, own=0.5):
+    def __init__(self, source="fattree:4", rate_bps=RATE_BPS, own=0.5, **settings):
         topology = load_topology(source, rate_bps)
-        self.scheme = Adaptive(topology, "h0", AdaptiveSettings(), random.Random(0))
+        self.scheme = Adaptive(topology, "h0", AdaptiveSettings(**settings), random.Random(0))
         (path,) = self.scheme.offer(topology.hosts[-1])
         self.flow = Flow(1, topology.hosts[-1], path, 0.0, 10**8, own * RATE_BPS, elephant=True)
         self.rate_bps, self.own = rate_bps, own
         self.others, self.dead, self.probes = {}, set(), Counter()
+        self._ticks = itertools.count()
 
     def first_move(self, duration_s=3):
-        for tick in range(10 * duration_s):
+        for tick in itertools.islice(self._ticks, round(10 * duration_s)):
             pending = list(self.scheme.tick(tick / 10, [self.flow]))
             while pending:
                 decision = pending.pop()
@@ -57,6 +59,37 @@ def test_a_colliding_elephant_leaves_the_link_even_if_no_rates_are_known(rate_bp
     rig = Rig(rate_bps=rate_bps)
     rig.others[crowded := rig.flow.path.exits[2]] = 1, 0.5
     assert crowded not in rig.first_move().path.exits
+
+
+def hemmed_in(own=0.5, **settings):
+    """A rival on the flow's first link, and one on the last link of each way round that."""
+    rig = Rig(own=own, worse_chance=0, **settings)
+    first = rig.flow.path.exits[1]
+    ways_round = [path for path in rig.scheme.candidates("e7") if first not in path.exits]
+    rig.others = {first: (1, 1 - own)} | {path.exits[-1]: (1, 1.0) for path in ways_round}
+    return rig
+
+
+@pytest.mark.parametrize("own", [0.5, 0.75])
+def test_a_collision_is_passed_on_although_tcp_still_favours_the_flow(own):
+    assert "sideways" in hemmed_in(own).first_move().reason
+
+
+def test_a_flow_holds_still_beside_the_rival_that_it_joined_but_not_beside_a_new_one():
+    rig = hemmed_in(hold_s=10)
+    rig.flow.path = path = rig.first_move().path
+    rig.others = {path.exits[-1]: (1, 0.5)}
+    assert rig.first_move() is None
+    rig.others = {path.exits[1]: (1, 0.5)}
+    assert rig.first_move(0.1)
+
+
+def test_two_rivals_on_inner_links_are_taken_for_one_on_an_outer_link():
+    rig = Rig(worse_chance=0)
+    first = rig.flow.path.exits[1]
+    ways_round = [path for path in rig.scheme.candidates("e7") if first not in path.exits]
+    rig.others = {first: (1, 0.5)} | {port: (1, 1.0) for p in ways_round for port in p.exits[2:4]}
+    assert rig.first_move().path in ways_round
 
 
 def test_a_rival_that_has_left_but_is_still_counted_moves_nothing():

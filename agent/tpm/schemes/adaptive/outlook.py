@@ -115,7 +115,7 @@ class ElephantOutlook:
         last = len(path.ports) - 2
         for hop, port in enumerate(fabric_exits(path)):
             if port in self._links:
-                crowding, link_harm = self._verdicts.get(port) or self._judge(port)
+                crowding, link_harm = self._judge(port)
                 if self._outer_first and 0 < hop < last:
                     link_harm *= _INNER_WEIGHT
                 worst, harm = max(worst, crowding), harm + link_harm
@@ -163,6 +163,8 @@ class ElephantOutlook:
 
     def _judge(self, port: Exit) -> tuple[float, float]:
         """The link's crowding, and the harm that the flow does there."""
+        if verdict := self._verdicts.get(port):
+            return verdict
         link, crossed, demand_bps = self._links[port], port in self._crossed, self.demand_bps
         others_bps = load_bps(link) - crossed * self.rate_bps
         rivals = max(link.elephants - crossed, others_bps > _UNCOUNTED_RIVAL * link.rate_bps)

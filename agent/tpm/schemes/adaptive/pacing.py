@@ -18,7 +18,7 @@ from tpm.schemes.adaptive.settings import AdaptiveSettings
 _LONGEST_PAUSE_S = 8.0
 _FEW_PATHS = 4
 _TIDYING = 0.25
-"""In this last part of its youth, a flow takes no path that is worse, and all links weigh the same."""
+"""In this last part of its youth a flow explores no more, and takes no path that is worse."""
 _EAGER_MOVES = 2
 _HESITATION = 0.25
 """What each further move adds to the wait before the next, in pauses."""

@@ -152,26 +152,26 @@ class Review:
         costs = yield from self._survey(others, outlook)
         if not costs or flow.path != path:
             return
+
+        def move(to: Path, reason: str, gains: bool = False) -> list[Move]:
+            pacing.note_move(now_s, outlook.crowded(to), gains)
+            return [Move(flow.id, to, reason)]
+
         here, best = outlook.cost(path), min(costs, key=costs.__getitem__)
         if not hindered:
             if costs[best] <= FREE:
-                pacing.note_move(now_s, outlook.crowded(best), gains=False)
+                moves = move(best, "to make room for another host's elephant")
                 pacing.note_content(now_s)
-                yield [Move(flow.id, best, "to make room for another host's elephant")]
+                yield moves
         elif costs[best] < here - _NOISE:
-            pacing.note_move(now_s, outlook.crowded(best), gains=True)
-            yield [Move(flow.id, best, "to a path with more room")]
+            yield move(best, "to a path with more room", gains=True)
         elif ways_out := [other for other in costs if outlook.relieves(other)]:
             best = min(ways_out, key=costs.__getitem__)
-            here += outlook.head_start if pacing.is_exploring(now_s) else 0.0
-            if costs[best] <= here + _NOISE and pacing.may_go_sideways(now_s):
-                pacing.note_move(now_s, outlook.crowded(best), gains=False)
-                yield [Move(flow.id, best, "sideways, to pass a collision on")]
-            elif costs[best] <= here + _SLIGHTLY_WORSE and pacing.may_go_worse(
-                now_s, len(others) + 1
-            ):
-                pacing.note_move(now_s, outlook.crowded(best), gains=False)
-                yield [Move(flow.id, best, "to a slightly worse path, to end a deadlock")]
+            loss = costs[best] - here - (outlook.head_start if pacing.is_exploring(now_s) else 0)
+            if loss <= _NOISE and pacing.may_go_sideways(now_s):
+                yield move(best, "sideways, to pass a collision on")
+            elif loss <= _SLIGHTLY_WORSE and pacing.may_go_worse(now_s, len(others) + 1):
+                yield move(best, "to a slightly worse path, to end a deadlock")
 
     def _ask_about_receiver(self, outlook: ElephantOutlook) -> Generator[Questions, None, bool]:
         """No path gives a flow more than its share of the receiver's link, which probes miss.
