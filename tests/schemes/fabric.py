@@ -103,11 +103,8 @@ class Fabric:
             lost = ProbeLost if isinstance(question, Probe) else QueryLost
             self._after(question.timeout_s, self._hear, host, lost(question))
         elif isinstance(question, Probe):
-            out, home = (
-                tuple(LinkState(port, RATE_BPS, 0, 0, 0) for port in ports)
-                for ports in (path.exits[1:], back.exits)
-            )
-            self._after(trip_s, self._hear, host, ProbeReply(question, out, home, trip_s))
+            out = tuple(LinkState(port, RATE_BPS, 0, 0, 0) for port in path.exits[1:])
+            self._after(trip_s, self._hear, host, ProbeReply(question, out, trip_s))
         else:
             counts = self.elephants()
             ports = [Port(path.end, number) for number in question.ports]

@@ -47,12 +47,12 @@ class Probes(SignalChannel):
             self.services.counters["probes_astray"] += 1  # the cabling is not the topology's
             return
         round_trip_s = self._outstanding.close(reply.nonce)
+        outward = reply.stamps[: len(probe.path.ports) - 1]
         links = tuple(
             LinkState(port, stamp.rate_bps, stamp.utilisation, stamp.queue_bytes, stamp.elephants)
-            for port, stamp in zip(loop.exits, reply.stamps, strict=True)
+            for port, stamp in zip(loop.exits, outward, strict=False)
         )
-        turn = len(probe.path.ports) - 1
-        self.services.tell_scheme(ProbeReply(probe, links[:turn], links[turn:], round_trip_s))
+        self.services.tell_scheme(ProbeReply(probe, links, round_trip_s))
 
     def _build_loop(self, path: Path, back: Path | None) -> _Loop:
         exits = path.exits[1:] + (back or path.reversed(self._topology)).exits

@@ -79,8 +79,6 @@ class ProbeReply(Observation):
     probe: Probe
     links: tuple[LinkState, ...]
     """The switch-to-switch links on the way out: `probe.path.exits[1:]`."""
-    back_links: tuple[LinkState, ...]
-    """The links on the way home, the last of which leads to this host."""
     round_trip_s: float
 
 

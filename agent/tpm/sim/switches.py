@@ -9,7 +9,7 @@ import numpy as np
 from tpm.schemes.dard.queries import PortState, QueryLost, StateQuery, StateReply
 from tpm.schemes.events import LinkState, Probe, ProbeLost, ProbeReply
 from tpm.sim.clock import Clock, Delays
-from tpm.sim.fairshare import NONE, QUEUED, Array
+from tpm.sim.fairshare import QUEUED, Array
 from tpm.sim.network import Network
 from tpm.switches.settings import Tuning
 from tpm.topology import Path
@@ -18,13 +18,14 @@ from tpm.topology import Path
 HEADER_BYTES = 30
 RECORD_BYTES = 16
 
-_CACHED = 2**16
+_CACHED = 2**19
 _QUEUE_BYTES = Tuning().queue_bytes
 
 
 class _Trip(NamedTuple):
     links: list[int]
-    route: Array
+    stamped: Array
+    """The links whose stamps schemes are given: those from switches, on the way out."""
     duration_s: float
 
 
@@ -54,13 +55,12 @@ class Switches:
 
     def probe(self, probe: Probe) -> tuple[float, ProbeReply | ProbeLost]:
         """What the sender hears, and after how long."""
-        links, route, duration_s = self._trip(probe.path, probe.back)
+        links, stamped, duration_s = self._trip(probe.path, probe.back)
         self.signal_bytes += HEADER_BYTES + RECORD_BYTES * (len(links) - 1)
-        stamps = self._network.stamps(route, self._clock.now_s)
-        if NONE in stamps or duration_s > probe.timeout_s:
+        if not self._network.dead.isdisjoint(links) or duration_s > probe.timeout_s:
             return probe.timeout_s, ProbeLost(probe)
-        states, out = tuple(map(self._state, links[1:], stamps[1:])), len(probe.path.ports) - 1
-        return duration_s, ProbeReply(probe, states[:out], states[out:], duration_s)
+        states = map(self._state, links[1:], self._network.stamps(stamped, self._clock.now_s))
+        return duration_s, ProbeReply(probe, tuple(states), duration_s)
 
     def query(self, query: StateQuery) -> tuple[float, StateReply | QueryLost]:
         """What the sender hears, and after how long."""
@@ -100,7 +100,8 @@ class Switches:
         bits = 8 * (HEADER_BYTES + RECORD_BYTES * len(links))
         rates_bps = self._network.rates_bps
         wire_s = sum([self._cables_s[link] + bits / rates_bps[link] for link in links])
-        return _Trip(links, np.array(links), wire_s + self._delays.agent_s)
+        stamped = np.array(links[1 : len(path.ports)], np.int64)
+        return _Trip(links, stamped, wire_s + self._delays.agent_s)
 
     def _state(self, link: int, stamp: int) -> LinkState:
         """Most probes find a link as the one before did, so its latest state is kept."""

@@ -44,7 +44,7 @@ class Rig:
             return QueryLost(question)
         if not self.dead.isdisjoint(question.path.exits):
             return ProbeLost(question)
-        return ProbeReply(question, tuple(map(self._stamp, question.path.exits[1:])), (), 0.001)
+        return ProbeReply(question, tuple(map(self._stamp, question.path.exits[1:])), 0.001)
 
     def _stamp(self, port):
         rivals, load = self.others.get(port, (0, 0.0))

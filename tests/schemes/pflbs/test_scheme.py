@@ -51,7 +51,7 @@ class Driver:
             LinkState(port, RATE_BPS, min(1, self.load[port] + own[port]), self.queues[port], 0)
             for port in probe.path.exits[1:]
         )
-        return ProbeReply(probe, links, (), 0.001)
+        return ProbeReply(probe, links, 0.001)
 
 
 def core_link(index):
