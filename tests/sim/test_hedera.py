@@ -20,3 +20,7 @@ def test_annealing_beats_first_fit_which_beats_a_hash():
 def test_nothing_moves_before_the_first_period_or_below_the_threshold():
     assert moves(simulate("hedera-sa", "bijection", 4.9)) == 0
     assert moves(simulate("hedera-gff:period_s=1", [("h0", "h8")] * 11, 4)) == 0
+
+
+def test_annealing_spreads_flows_where_paths_outnumber_a_pods_hosts():
+    assert share("hedera-sa", "stride:4", source="clos:4,4", duration_s=20) > 0.9

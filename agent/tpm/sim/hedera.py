@@ -135,7 +135,9 @@ class Annealing(Hedera):
     """Gives each destination host a core, and searches by swapping the cores of two hosts.
 
     A core is held as a fraction of the way through the numbered shortest paths. On a fat-tree that
-    is one core, or the aggregation switch under it, and it carries over to any other graph.
+    is one core, or the aggregation switch under it, and it carries over to any other graph. Where
+    paths outnumber a pod's hosts, as on a Clos, swaps cannot reach them all, so half of the steps
+    draw a new one for a single host.
     """
 
     def __init__(self, simulation: Simulation, settings: HederaSettings, seed: int) -> None:
@@ -171,13 +173,17 @@ class Annealing(Hedera):
                 for source, rate_bps in inbound.get(host, {}).items():
                     loads.add(links(source, host, cores[host]), sign * rate_bps)
 
-        def swap(a: str, b: str) -> None:
-            load({a: 0, b: 0}, -1)
-            cores[a], cores[b] = cores[b], cores[a]
-            load({a: 0, b: 0}, +1)
+        def assign(step: Mapping[str, float]) -> None:
+            load(step, -1)
+            cores.update(step)
+            load(step, +1)
 
         load(inbound, +1)
         receivers, unit_bps = list(inbound), max(rates_bps)
+        path_counts = {
+            host: max(self._paths(source).count(self._topology.tor_of(host)) for source in sources)
+            for host, sources in inbound.items()
+        }
         steps = self._settings.iterations_per_host * len(cores)
         # The paper's constant c over its first temperature: 0.5 for 16 hosts, and else 1,000.
         strictness = 0.5 if len(cores) <= 16 else 1000
@@ -185,15 +191,22 @@ class Annealing(Hedera):
         for temperature in range(steps, 0, -1):
             if least_bps < 1:
                 break
-            a = self._rng.choice(receivers)
-            b, before_bps = self._neighbour(a), loads.excess_bps
-            swap(a, b)
+            receiver = self._rng.choice(receivers)
+            step = self._step(receiver, path_counts[receiver])
+            undo, before_bps = {host: cores[host] for host in step}, loads.excess_bps
+            assign(step)
             rise = (loads.excess_bps - before_bps) / unit_bps
             if rise > 0 and self._rng.random() > math.exp(-strictness * steps * rise / temperature):
-                swap(a, b)
+                assign(undo)
             elif loads.excess_bps < least_bps - 1:
                 best, least_bps = dict(cores), loads.excess_bps
         self._cores = best
+
+    def _step(self, host: str, path_count: int) -> Mapping[str, float]:
+        if path_count > len(self._pods[host]) and self._rng.random() < 0.5:
+            return {host: (self._rng.randrange(path_count) + 0.5) / path_count}
+        other = self._neighbour(host)
+        return {host: self._cores[other], other: self._cores[host]}
 
     def _neighbour(self, host: str) -> str:
         """With equal chances: any host of the pod, of the rack, or under the same aggregation."""
