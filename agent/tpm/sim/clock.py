@@ -1,7 +1,6 @@
 """Simulated time, and the delays with which hosts learn things."""
 
 import heapq
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -28,16 +27,23 @@ class Clock:
 
     def __init__(self) -> None:
         self.now_s = 0.0
-        self._serials = itertools.count()
-        self._agenda: list[tuple[float, int, Callable[..., object], tuple[object, ...]]] = []
+        self._times_s: list[float] = []  # a heap
+        self._agenda: dict[float, list[tuple[Callable[..., object], tuple[object, ...]]]] = {}
 
     @property
     def next_s(self) -> float:
-        return self._agenda[0][0] if self._agenda else math.inf
+        return self._times_s[0] if self._times_s else math.inf
 
     def after(self, delay_s: float, action: Callable[..., object], *arguments: object) -> None:
-        heapq.heappush(self._agenda, (self.now_s + delay_s, next(self._serials), action, arguments))
+        at_s = self.now_s + delay_s
+        if at_s in self._agenda:
+            self._agenda[at_s].append((action, arguments))
+        else:
+            self._agenda[at_s] = [(action, arguments)]
+            heapq.heappush(self._times_s, at_s)
 
     def step(self) -> None:
-        self.now_s, _, action, arguments = heapq.heappop(self._agenda)
-        action(*arguments)
+        """Go to the next time, and call all that is booked for it."""
+        self.now_s = heapq.heappop(self._times_s)
+        for action, arguments in self._agenda.pop(self.now_s):
+            action(*arguments)

@@ -38,7 +38,7 @@ MAX_REPORTS = 1_000_000_000
 def _seldom_collecting() -> Iterator[None]:
     """A run holds millions of objects and makes few cycles, so looking for them is wasted time."""
     thresholds = gc.get_threshold()
-    gc.set_threshold(2_000_000)
+    gc.set_threshold(10_000_000)
     try:
         yield
     finally:

@@ -2,14 +2,14 @@
 
 import math
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from tpm.schemes.dard.queries import PortState, QueryLost, StateQuery, StateReply
 from tpm.schemes.events import LinkState, Probe, ProbeLost, ProbeReply
 from tpm.sim.clock import Clock, Delays
-from tpm.sim.fairshare import QUEUED, Array
+from tpm.sim.fairshare import NONE, QUEUED, Array
 from tpm.sim.network import Network
 from tpm.switches.settings import Tuning
 from tpm.topology import Path
@@ -40,7 +40,8 @@ class Switches:
         # On each link, until when each elephant is counted.
         self._elephants: list[dict[int, float]] = [{} for _ in network.ports]
         self._trip = lru_cache(_CACHED)(self._plan_trip)
-        self._latest: list[tuple[object, Any]] = [(None, None)] * len(network.ports)
+        self._stamps = [NONE] * len(network.ports)
+        self._states = [LinkState(port, 0, 0.0, 0, 0) for port in network.ports]
 
     def see_elephant(self, flow_id: int, route: Array) -> None:
         for link in route.tolist():
@@ -105,12 +106,15 @@ class Switches:
 
     def _state(self, link: int, stamp: int) -> LinkState:
         """Most probes find a link as the one before did, so its latest state is kept."""
-        state: LinkState
+        state = self._states[link]
         rate_bps, elephants = self._network.rates_bps[link], len(self._elephants[link])
-        key, state = self._latest[link]
-        if key != (stamp, elephants, rate_bps):
+        if (
+            self._stamps[link] != stamp
+            or state.elephants != elephants
+            or state.rate_bps != rate_bps
+        ):
             queued, per_cent = divmod(stamp, QUEUED)
             port = self._network.ports[link]
             state = LinkState(port, rate_bps, per_cent / 100, queued * _QUEUE_BYTES, elephants)
-            self._latest[link] = (stamp, elephants, rate_bps), state
+            self._stamps[link], self._states[link] = stamp, state
         return state

@@ -29,7 +29,7 @@ Links = Mapping[Exit, LinkState]
 
 
 def fabric_exits(path: Path) -> Iterable[Exit]:
-    return zip(path.nodes[1:], path.ports[1:], strict=False)
+    return zip(path.nodes[1:], path.ports[1:])  # noqa: B905  (the keyword is slow, and this is hot)
 
 
 def is_known(path: Path, links: Links) -> bool:
@@ -94,14 +94,16 @@ class ElephantOutlook:
     @property
     def hindered(self) -> bool:
         """Whether a full link holds the flow back. One far below its share there wants no more."""
-        crowdings = (self._judge(port)[0] for port in self._full_links())
-        crowding = max([self._uplink_crowding(self.flow.path), *crowdings])
+        crowding = self._uplink_crowding(self.flow.path)
+        for port, link in self._crossed.items():
+            if link.utilisation >= FULL:
+                crowding = max(crowding, self._judge(port)[0])
         return crowding > 0 and self.rate_bps >= self.demand_bps / (1 + crowding) / 2
 
     @property
     def in_the_way(self) -> bool:
         """Whether it takes a real part of a full link, which another host's elephant might use."""
-        return any(map(self._obstructs, self._full_links()))
+        return any(map(self._obstructs, self._crossed))
 
     @property
     def head_start(self) -> float:
@@ -115,10 +117,12 @@ class ElephantOutlook:
         last = len(path.ports) - 2
         for hop, port in enumerate(fabric_exits(path)):
             if port in self._links:
-                crowding, link_harm = self._judge(port)
+                crowding, link_harm = self._verdicts.get(port) or self._judge(port)
                 if self._outer_first and 0 < hop < last:
                     link_harm *= _INNER_WEIGHT
-                worst, harm = max(worst, crowding), harm + link_harm
+                harm += link_harm
+                if crowding > worst:
+                    worst = crowding
         return worst + harm
 
     def crowded(self, path: Path) -> set[Exit]:
@@ -137,8 +141,10 @@ class ElephantOutlook:
 
     def _uplink_share_bps(self, number: int) -> float:
         """No switch stamps the host's own links, but the host knows what it sends over them."""
-        siblings = [flow for flow in self._siblings if flow.path.ports[0] == number]
-        rivals, others_bps = sum(f.elephant for f in siblings), sum(f.rate_bps for f in siblings)
+        rivals, others_bps = 0, 0.0
+        for flow in self._siblings:
+            if flow.path.ports[0] == number:
+                rivals, others_bps = rivals + flow.elephant, others_bps + flow.rate_bps
         return share_bps(self._uplinks_bps[number], rivals, others_bps)
 
     def _uplink_crowding(self, path: Path) -> float:
@@ -150,13 +156,12 @@ class ElephantOutlook:
         hinders = available_bps < (1 - self._min_gain) * self.demand_bps
         return self.demand_bps / available_bps - 1 if hinders else 0.0
 
-    def _full_links(self) -> list[Exit]:
-        return [port for port, link in self._crossed.items() if link.utilisation >= FULL]
-
     def _obstructs(self, port: Exit) -> bool:
         link = self._links[port]
+        if link.elephants < 2 or link.utilisation < FULL:
+            return False
         least_bps = self._min_gain * link.rate_bps
-        if link.utilisation < FULL or not least_bps < self.rate_bps < load_bps(link) - least_bps:
+        if not least_bps < self.rate_bps < load_bps(link) - least_bps:
             return False
         ours = 1 + sum(f.elephant and port in fabric_exits(f.path) for f in self._siblings)
         return link.elephants > ours

@@ -157,7 +157,8 @@ class Review:
             pacing.note_move(now_s, outlook.crowded(to), gains)
             return [Move(flow.id, to, reason)]
 
-        here, best = outlook.cost(path), min(costs, key=costs.__getitem__)
+        ranking = sorted(costs, key=costs.__getitem__)
+        here, best = outlook.cost(path), ranking[0]
         if not hindered:
             if costs[best] <= FREE:
                 moves = move(best, "to make room for another host's elephant")
@@ -165,13 +166,12 @@ class Review:
                 yield moves
         elif costs[best] < here - _NOISE:
             yield move(best, "to a path with more room", gains=True)
-        elif ways_out := [other for other in costs if outlook.relieves(other)]:
-            best = min(ways_out, key=costs.__getitem__)
-            loss = costs[best] - here - (outlook.head_start if pacing.is_exploring(now_s) else 0)
+        elif way_out := next(filter(outlook.relieves, ranking), None):
+            loss = costs[way_out] - here - (outlook.head_start if pacing.is_exploring(now_s) else 0)
             if loss <= _NOISE and pacing.may_go_sideways(now_s):
-                yield move(best, "sideways, to pass a collision on")
+                yield move(way_out, "sideways, to pass a collision on")
             elif loss <= _SLIGHTLY_WORSE and pacing.may_go_worse(now_s, len(others) + 1):
-                yield move(best, "to a slightly worse path, to end a deadlock")
+                yield move(way_out, "to a slightly worse path, to end a deadlock")
 
     def _ask_about_receiver(self, outlook: ElephantOutlook) -> Generator[Questions, None, bool]:
         """No path gives a flow more than its share of the receiver's link, which probes miss.

@@ -35,16 +35,18 @@ class Survey:
             batch: list[Path] = []
             while waiting and len(batch) < min(_BATCH, probes) and self._least > FREE:
                 path = waiting.pop()
-                if self._outlook.cost(path) <= self._least and not self._judge(path):
+                if (cost := self._outlook.cost(path)) > self._least:
+                    continue
+                if is_known(path, self._links):
+                    self._note(path, cost)
+                else:
                     batch.append(path)
             if batch and self._least > FREE:
                 probes -= len(batch)
                 yield batch
                 for path in batch:
-                    self._judge(path)
+                    if is_known(path, self._links):
+                        self._note(path, self._outlook.cost(path))
 
-    def _judge(self, path: Path) -> bool:
-        if known := is_known(path, self._links):
-            self.costs[path] = self._outlook.cost(path)
-            self._least = min(self._least, self.costs[path])
-        return known
+    def _note(self, path: Path, cost: float) -> None:
+        self.costs[path], self._least = cost, min(self._least, cost)
