@@ -14,7 +14,7 @@ from tpm.manager.main import app
         ("control --set lldp=1", "unknown controller setting 'lldp'"),
         ("control --listen 127.0.0.1:99999", "write --listen like"),
         ("control --ca ca.pem", "TLS needs all of"),
-        ("control --ca ca.pem --certificate a --private-key b", "ca.pem: no PEM certificate"),
+        ("control --ca ca.pem --certificate a --private-key b", "ca.pem: holds no authority"),
         ("control --demands demands.csv", "they need --topology"),
         ("status", "no controller answers at"),
     ],

@@ -19,6 +19,7 @@ from tpm.manager.controller.controller import Controller
 from tpm.manager.controller.network import datapath_ids
 from tpm.manager.controller.sessions import Visit
 from tpm.manager.controller.settings import OPENFLOW_PORT
+from tpm.tls import identify, trust
 from tpm.topology import Topology, dump_topology, load_topology
 from tpm.workload.demands import Demand, read_demands
 
@@ -55,15 +56,8 @@ def tls_context(certificate: Path, private_key: Path, authority: Path) -> ssl.SS
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.minimum_version = ssl.TLSVersion.TLSv1_2
     context.verify_mode = ssl.CERT_REQUIRED
-    try:
-        context.load_verify_locations(authority)
-    except OSError as error:
-        raise InputError(f"no PEM certificate can be read: {error.strerror}", authority) from None
-    try:
-        context.load_cert_chain(certificate, private_key, password="")
-    except OSError as error:
-        cause = f"cannot be used with the unencrypted key {private_key}: {error.strerror}"
-        raise InputError(cause, certificate) from None
+    trust(context, authority)
+    identify(context, certificate, private_key)
     return context
 
 
