@@ -1,4 +1,8 @@
-"""What a scheme is told, and what it may decide."""
+"""What a scheme is told, and what it may decide.
+
+Nobody changes a probe or its reply. They are not frozen, as that makes them three times as slow to
+build, and a simulation builds tens of millions.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -48,7 +52,7 @@ class Move(Decision):
     reason: str
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True, unsafe_hash=True)
 class Probe(Decision):
     """Send a probe from this host to the switch where `path` ends, and home again.
 
@@ -74,7 +78,7 @@ class LinkState:
     elephants: int
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class ProbeReply(Observation):
     probe: Probe
     links: tuple[LinkState, ...]

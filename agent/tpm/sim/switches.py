@@ -1,7 +1,6 @@
 """What switches tell the hosts that ask, and how long that takes."""
 
 import math
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from tpm.topology import Path
 HEADER_BYTES = 30
 RECORD_BYTES = 16
 
-_CACHED = 2**19
+_CACHED = 2**20
 _QUEUE_BYTES = Tuning().queue_bytes
 
 
@@ -39,7 +38,7 @@ class Switches:
         self._cables_s = [network.topology.link_at(port).delay_s for port in network.ports]
         # On each link, until when each elephant is counted.
         self._elephants: list[dict[int, float]] = [{} for _ in network.ports]
-        self._trip = lru_cache(_CACHED)(self._plan_trip)
+        self._trips: dict[tuple[str, tuple[int, ...], Path | None], _Trip] = {}
         self._stamps = [NONE] * len(network.ports)
         self._states = [LinkState(port, 0, 0.0, 0, 0) for port in network.ports]
 
@@ -58,7 +57,8 @@ class Switches:
         """What the sender hears, and after how long."""
         links, stamped, duration_s = self._trip(probe.path, probe.back)
         self.signal_bytes += HEADER_BYTES + RECORD_BYTES * (len(links) - 1)
-        if not self._network.dead.isdisjoint(links) or duration_s > probe.timeout_s:
+        dead = self._network.dead
+        if (dead and not dead.isdisjoint(links)) or duration_s > probe.timeout_s:
             return probe.timeout_s, ProbeLost(probe)
         states = map(self._state, links[1:], self._network.stamps(stamped, self._clock.now_s))
         return duration_s, ProbeReply(probe, tuple(states), duration_s)
@@ -93,6 +93,14 @@ class Switches:
         for link in links:
             if self._elephants[link].get(flow_id, math.inf) <= self._clock.now_s:
                 del self._elephants[link][flow_id]
+
+    def _trip(self, path: Path, back: Path | None) -> _Trip:
+        key = path.nodes[0], path.ports, back
+        if (trip := self._trips.get(key)) is None:
+            if len(self._trips) == _CACHED:
+                self._trips.clear()
+            trip = self._trips[key] = self._plan_trip(path, back)
+        return trip
 
     def _plan_trip(self, path: Path, back: Path | None) -> _Trip:
         """Signalling has priority, so it waits in no queue."""

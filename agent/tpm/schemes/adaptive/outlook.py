@@ -6,6 +6,7 @@ survey can skip the paths that already cost too much.
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import Protocol
 
 from tpm.schemes.events import Flow, LinkState
@@ -46,6 +47,23 @@ def share_bps(rate_bps: float, rivals: int, others_bps: float) -> float:
     The latter sees through rivals that are held back elsewhere, or have left but are still counted.
     """
     return max(rate_bps / (rivals + 1), rate_bps - others_bps)
+
+
+def _crowding(demand_bps: float, available_bps: float, min_gain: float) -> float:
+    return demand_bps / available_bps - 1 if available_bps < (1 - min_gain) * demand_bps else 0.0
+
+
+@lru_cache(4096)
+def _verdict(
+    rate_bps: int, elephants: int, others_bps: float, demand_bps: float, min_gain: float
+) -> tuple[float, float]:
+    """A flow's crowding and harm among these others. Stamps are coarse, so the same ones recur."""
+    rivals = max(elephants, others_bps > _UNCOUNTED_RIVAL * rate_bps)
+    crowding = _crowding(demand_bps, share_bps(rate_bps, rivals, others_bps), min_gain)
+    if others_bps <= min_gain * rate_bps:
+        return crowding, 0.0
+    overflow = (others_bps + min(demand_bps, rate_bps) - rate_bps) / demand_bps
+    return crowding, max(crowding, overflow if overflow > min_gain else 0.0)
 
 
 class Outlook(Protocol):
@@ -114,11 +132,11 @@ class ElephantOutlook:
 
     def cost(self, path: Path) -> float:
         worst = harm = self._uplink_crowding(path)
-        last = len(path.ports) - 2
-        for hop, port in enumerate(fabric_exits(path)):
-            if port in self._links:
+        nodes, ports, last = path.nodes, path.ports, len(path.ports) - 1
+        for hop in range(1, last + 1):
+            if (port := (nodes[hop], ports[hop])) in self._links:
                 crowding, link_harm = self._verdicts.get(port) or self._judge(port)
-                if self._outer_first and 0 < hop < last:
+                if self._outer_first and 1 < hop < last:
                     link_harm *= _INNER_WEIGHT
                 harm += link_harm
                 if crowding > worst:
@@ -150,11 +168,7 @@ class ElephantOutlook:
     def _uplink_crowding(self, path: Path) -> float:
         if len(self._uplinks_bps) == 1:
             return 0.0
-        return self._crowding(self._uplink_share_bps(path.ports[0]))
-
-    def _crowding(self, available_bps: float) -> float:
-        hinders = available_bps < (1 - self._min_gain) * self.demand_bps
-        return self.demand_bps / available_bps - 1 if hinders else 0.0
+        return _crowding(self.demand_bps, self._uplink_share_bps(path.ports[0]), self._min_gain)
 
     def _obstructs(self, port: Exit) -> bool:
         link = self._links[port]
@@ -170,16 +184,13 @@ class ElephantOutlook:
         """The link's crowding, and the harm that the flow does there."""
         if verdict := self._verdicts.get(port):
             return verdict
-        link, crossed, demand_bps = self._links[port], port in self._crossed, self.demand_bps
+        link, crossed = self._links[port], port in self._crossed
         others_bps = load_bps(link) - crossed * self.rate_bps
-        rivals = max(link.elephants - crossed, others_bps > _UNCOUNTED_RIVAL * link.rate_bps)
-        crowding = self._crowding(share_bps(link.rate_bps, rivals, others_bps))
-        harm = 0.0
+        crowding, harm = _verdict(
+            link.rate_bps, link.elephants - crossed, others_bps, self.demand_bps, self._min_gain
+        )
         if crossed and self._obstructs(port):
             harm = max(crowding, 1.0)  # how much more the others want cannot be seen
-        elif others_bps > self._min_gain * link.rate_bps:
-            overflow = (others_bps + min(demand_bps, link.rate_bps) - link.rate_bps) / demand_bps
-            harm = max(crowding, overflow if overflow > self._min_gain else 0.0)
         self._verdicts[port] = crowding, harm
         return crowding, harm
 

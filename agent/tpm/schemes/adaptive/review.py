@@ -87,6 +87,8 @@ class Review:
     def advance(self) -> Sequence[Decision]:
         decisions = next(self._steps, ())
         self.awaited = sum(not isinstance(decision, Move) for decision in decisions)
+        if not self.awaited:
+            self._steps.close()  # or it and this review would keep each other in memory
         return decisions
 
     def hear(self, answer: Observation) -> Sequence[Decision]:
@@ -148,7 +150,7 @@ class Review:
             if incast or not outlook.in_the_way or not pacing.may_go_sideways(now_s):
                 return
             outlook.limit(outlook.rate_bps)
-        others = [other for other in self._scheme.candidates(path.end) if other != path]
+        others = [other for other in self._scheme.candidates(path.end) if other.ports != path.ports]
         costs = yield from self._survey(others, outlook)
         if not costs or flow.path != path:
             return
@@ -227,7 +229,7 @@ class Review:
         return survey.costs
 
     def _probes(self, paths: Iterable[Path]) -> list[Probe]:
-        return [Probe(path, timeout_s=_TIMEOUT_S, tag=self) for path in paths]
+        return [Probe(path, None, _TIMEOUT_S, self) for path in paths]
 
     def _unmetered(self, link: LinkState) -> LinkState:
         """A switch that was told no rate only counts elephants, so suppose that two fill it."""
