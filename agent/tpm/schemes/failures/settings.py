@@ -37,5 +37,5 @@ class GuardedSettings(Settings):
     @staticmethod
     def for_lab(rate_bps: int) -> dict[str, Any]:
         """A lab's agents share their cores, and on each slow link a probe waits for a packet."""
-        packet_s = 1500 * 8 / rate_bps
-        return {"watch_probes_per_s": 30.0, "watch_timeout_s": max(_TIMEOUT_S, 20 * packet_s)}
+        wait_s = 20 * 1500 * 8 / rate_bps  # twenty packets
+        return {"watch_probes_per_s": 30.0, "watch_timeout_s": max(_TIMEOUT_S, wait_s)}
