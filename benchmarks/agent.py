@@ -14,7 +14,7 @@ from benchmarks.operations import cpu_s, megabytes
 from tests.labs import lab_of, ofctl, ping, socket_in, unique_name
 from tests.support import tpmctl, tpmctl_json, wait_until
 from tpm.lab import building
-from tpm.lab.fabric import make_plan
+from tpm.lab.fabrics.base import make_plan
 from tpm.lab.hosts import Host, hosts_of
 from tpm.lab.processes import batch, inside, run
 from tpm.schemes.registry import DEFAULT_SCHEME

@@ -20,7 +20,7 @@ import typer
 from benchmarks.operations import megabytes
 from tests.labs import lab_of, ofctl, socket_in
 from tests.support import wait_until
-from tpm.edge.pipeline import Table
+from tpm.edge.bridge.pipeline import Table
 from tpm.lab.hosts import hosts_of
 from tpm.lab.links import set_carrier, set_loss
 from tpm.lab.processes import run

@@ -9,7 +9,7 @@ import socket
 from tests.support import wait_until
 from tpm.lab import building
 from tpm.lab.cabling import disable_offloads, set_sysctls, veth
-from tpm.lab.fabric import make_plan
+from tpm.lab.fabrics.base import make_plan
 from tpm.lab.hosts import Host
 from tpm.lab.lab import BRIDGE, Interface
 from tpm.lab.processes import batch, run

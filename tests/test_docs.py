@@ -9,7 +9,7 @@ import pytest
 from tests.labs import unique_name
 from tests.pages import blocks, run_shell
 from tests.support import CHECKOUT, needs_root, tpmctl
-from tpm.edge.config import BridgeSection, ConfigFile, TenantsSection, load_config
+from tpm.edge.daemon.config import BridgeSection, ConfigFile, TenantsSection, load_config
 from tpm.lab.processes import search_path
 from tpm.schemes.registry import SCHEMES, scheme_type
 from tpm.topology import load_topology

@@ -21,7 +21,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from tests.labs import Tenant, connected, lab_of, socket_in
 from tests.support import TPMCTL, needs_root, tpmctl, tpmctl_json, wait_until
-from tpm.edge.config import load_config
+from tpm.edge.daemon.config import load_config
 from tpm.lab.hosts import Host
 from tpm.lab.processes import inside, run
 from tpm.topology import dump_topology

@@ -3,8 +3,8 @@
 import pytest
 from scapy.layers.l2 import Ether
 
+from tests.edge.bridge.test_failover import DUAL
 from tests.edge.faults import crosses, dropping, flows_of, listed, pinging, sending
-from tests.edge.test_failover import DUAL
 from tests.labs import Wire, lab_of
 from tests.support import needs_root, tpmctl, wait_until
 from tpm.lab.hosts import Host

@@ -15,8 +15,8 @@ from tests.labs import lab_of
 from tests.streams import Stream
 from tests.support import needs_root, wait_until
 from tpm.lab.bridges import MANAGED_FILE
+from tpm.lab.fabrics.learning import PLAN_FILE
 from tpm.lab.hosts import hosts_of
-from tpm.lab.learning_fabrics import PLAN_FILE
 from tpm.lab.openvswitch import OpenVSwitch
 from tpm.lab.processes import inside
 from tpm.schemes.trees.plan import Tree, read_plan, write_plan

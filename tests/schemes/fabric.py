@@ -5,9 +5,9 @@ import itertools
 import random
 from collections import Counter
 
-from tpm.schemes.dard.queries import PortState, QueryLost, StateQuery, StateReply
 from tpm.schemes.events import Flow, LinkState, Move, Probe, ProbeLost, ProbeReply
 from tpm.schemes.failures.news import Tell
+from tpm.schemes.host.dard.queries import PortState, QueryLost, StateQuery, StateReply
 from tpm.topology import Port, load_topology
 
 RATE_BPS = 10**9
@@ -34,7 +34,7 @@ class Fabric:
             self._after(self.rng.uniform(0, scheme.settings.period_s), self._tick, host)
 
     def start_flow(self, source, destination, via=None, elephant=True):
-        paths = self.schemes[source].offer(destination)
+        paths = self.schemes[source].new_flow_paths(destination)
         path = self.rng.choice([path for path in paths if via is None or via in path.nodes])
         flow = Flow(next(self._order), destination, path, self.now_s, 0, 1e6, elephant)
         self.flows[source][flow.id] = flow

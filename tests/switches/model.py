@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
-from tpm.schemes.dard.addressing import addressing_of
+from tpm.schemes.host.dard.addressing import addressing_of
 from tpm.switches.counters import Drop
 from tpm.topology import Port
 

@@ -1,8 +1,8 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tpm.schemes.dard.addressing import addressing_of
 from tpm.schemes.failures.news import News, Scope
+from tpm.schemes.host.dard.addressing import addressing_of
 from tpm.topology import Port, load_topology, shortest_paths
 from tpm.wire import encapsulate, probe, query, trees
 from tpm.wire.explain import explain

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.schemes.routing.graphs import graph
+from tests.schemes.controller.routing.graphs import graph
 from tpm.errors import InputError
 from tpm.topology import Topology, load_topology
 from tpm.workload.demands import Demand, read_demands

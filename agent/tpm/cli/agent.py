@@ -9,7 +9,7 @@ from rich.table import Table
 
 from tpm.cli.options import JsonOption
 from tpm.cli.output import make_table, print_json, print_table, stdout
-from tpm.edge.control import DEFAULT_SOCKET, SOCKET_VARIABLE, ask
+from tpm.edge.daemon.control import DEFAULT_SOCKET, SOCKET_VARIABLE, ask
 from tpm.units import format_rate
 
 SocketOption = Annotated[

@@ -40,7 +40,7 @@ def bench(
     Besides our own schemes there are linux-ecmp and mptcp, on Linux routers. Needs root.
     """
     from tpm.lab.bench import bench
-    from tpm.lab.fabric import make_plan
+    from tpm.lab.fabrics.base import make_plan
     from tpm.lab.status import scaled_settings
 
     graph, rate_bps = load_topology(topology), optional_rate(rate)

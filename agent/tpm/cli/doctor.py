@@ -17,9 +17,9 @@ def doctor(
 ) -> None:
     """Check Open vSwitch, MTU, offloads, the broker and the cabling. Exits with 1 on a problem."""
     # The agent's libraries take a second to import, which tpmctl's other commands should not pay.
-    from tpm.edge.checkup.findings import Verdict
-    from tpm.edge.checkup.rounds import examine
-    from tpm.edge.config import DEFAULT_FILE, FILE_VARIABLE, load_config
+    from tpm.edge.daemon.config import DEFAULT_FILE, FILE_VARIABLE, load_config
+    from tpm.edge.doctor.findings import Verdict
+    from tpm.edge.doctor.rounds import examine
 
     findings = []
     for finding in examine(load_config(config or Path(os.getenv(FILE_VARIABLE, DEFAULT_FILE)))):

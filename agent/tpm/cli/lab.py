@@ -61,7 +61,7 @@ def up(
 ) -> None:
     """Build a lab, and return once its tenants reach each other."""
     from tpm.lab import building
-    from tpm.lab.fabric import make_plan
+    from tpm.lab.fabrics.base import make_plan
 
     plan = make_plan(
         load_topology(topology), scheme, fabric, optional_rate(rate), mtu, seed, demands
@@ -83,7 +83,7 @@ def execute(
     name: NameOption = "lab",
 ) -> None:
     """Run a command on a node. On a host, tpmctl and OVS's tools talk to that host's daemons."""
-    from tpm.lab.fabric import fabric_of
+    from tpm.lab.fabrics.base import fabric_of
     from tpm.lab.hosts import Host
     from tpm.lab.openvswitch import OpenVSwitch
     from tpm.lab.processes import OWNER_VARIABLE, inside, search_path
@@ -120,7 +120,7 @@ def link(
 ) -> None:
     """Break, mend or slow the link between two nodes."""
     from tpm.lab import links
-    from tpm.lab.fabric import check_rate, fabric_of
+    from tpm.lab.fabrics.base import check_rate, fabric_of
 
     if (state, rate, loss) == (None, None, None):
         raise InputError("say what to do with the link: down, blackhole, up, --loss or --rate")

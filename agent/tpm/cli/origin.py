@@ -33,7 +33,7 @@ def find_origin(
 
 
 def _of_agent(file: Path | None) -> Origin:
-    from tpm.edge.config import DEFAULT_FILE, FILE_VARIABLE, load_config
+    from tpm.edge.daemon.config import DEFAULT_FILE, FILE_VARIABLE, load_config
 
     file = file or Path(os.environ.get(FILE_VARIABLE, DEFAULT_FILE))
     if file == DEFAULT_FILE and not file.exists():

@@ -15,7 +15,7 @@ from tpm.errors import InputError
 from tpm.workload.sizes import load_sizes
 
 if TYPE_CHECKING:
-    from tpm.sim.papers.study import Finding, Study
+    from tpm.reproduce.study import Finding, Study
 
 app = typer.Typer(help="Run a paper's experiments, and compare.", no_args_is_help=True)
 
@@ -39,7 +39,7 @@ def tpm(
     as_json: JsonOption = False,
 ) -> None:
     """TPM's heuristics, databases, tracking policies and topologies."""
-    from tpm.sim.papers import tpm as paper
+    from tpm.reproduce import tpm as paper
 
     study = _study(seed, seeds, duration_s, jobs)
     _print(study, paper.findings(study), paper.NOTES, as_json)
@@ -60,7 +60,7 @@ def dard(
     as_json: JsonOption = False,
 ) -> None:
     """DARD's Tables 4 to 7, its oversubscribed topology, and its control traffic."""
-    from tpm.sim.papers import dard as paper
+    from tpm.reproduce import dard as paper
 
     study = _study(seed, seeds, duration_s, jobs)
     _print(study, paper.findings(study, largest), paper.NOTES, as_json)
@@ -82,7 +82,7 @@ def pflbs(
     as_json: JsonOption = False,
 ) -> None:
     """PFLBS's three patterns and its empirical workloads."""
-    from tpm.sim.papers import pflbs as paper
+    from tpm.reproduce import pflbs as paper
 
     study = _study(seed, seeds, duration_s, jobs)
     findings = paper.findings(study, arity, load_sizes(enterprise), load_sizes(data_mining))
@@ -97,7 +97,7 @@ app.command()(reproduce_controller.reroute)
 
 
 def _study(seed: int, seeds: int, duration_s: float, jobs: int | None) -> "Study":
-    from tpm.sim.papers.study import Study
+    from tpm.reproduce.study import Study
 
     if not 0 < duration_s <= MAX_DURATION_S:
         raise InputError(f"--duration must be above 0 and at most {MAX_DURATION_S} seconds")

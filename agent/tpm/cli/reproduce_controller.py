@@ -13,14 +13,14 @@ import typer
 from tpm.cli.options import JsonOption, SeedOption
 from tpm.cli.output import print_json, print_table, stderr, stdout
 from tpm.cli.results import SeedsOption
-from tpm.schemes.reroute.testbed import CAPACITY_LINKS, papers_topology, papers_traffic
+from tpm.schemes.controller.reroute.testbed import CAPACITY_LINKS, papers_topology, papers_traffic
 from tpm.topology import Topology, load_topology
 from tpm.units import format_rate, parse_rate
 from tpm.workload import Workload, summarise
 from tpm.workload.demands import random_demands
 
 if TYPE_CHECKING:
-    from tpm.schemes.dfsm.comparison import Evaluation
+    from tpm.schemes.controller.dfsm.comparison import Evaluation
 
 Plans = Mapping[str, "Evaluation"]
 
@@ -98,7 +98,7 @@ def reroute(
 ) -> None:
     """Real TCP across the re-routing paper's test bed, beside ECMP and one path. Needs root."""
     from tpm.lab.bench import bench
-    from tpm.lab.fabric import make_plan
+    from tpm.lab.fabrics.base import make_plan
 
     rate_bps = parse_rate(rate)
     topology, capacity_bps = papers_topology(rate_bps), CAPACITY_LINKS * rate_bps
@@ -140,8 +140,8 @@ def reroute(
 
 def _trial(topology: Topology, load: float, seed: int) -> tuple[Plans, float]:
     """Every scheme's plan, and the seconds that DFSM's took."""
-    from tpm.schemes.dfsm.comparison import compare, scaled_to
-    from tpm.schemes.dfsm.planner import DfsmSettings, Planner
+    from tpm.schemes.controller.dfsm.comparison import compare, scaled_to
+    from tpm.schemes.controller.dfsm.planner import DfsmSettings, Planner
 
     demands = scaled_to(topology, random_demands(topology, random.Random(seed)), load)
     start_s = time.perf_counter()

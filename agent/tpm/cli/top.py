@@ -15,7 +15,7 @@ from rich.live import Live
 from tpm.cli.agent import SocketOption, flow_table, path_table
 from tpm.cli.options import JsonOption
 from tpm.cli.output import print_json, stdout
-from tpm.edge.control import DEFAULT_SOCKET, ask
+from tpm.edge.daemon.control import DEFAULT_SOCKET, ask
 from tpm.errors import InputError, SetupError
 from tpm.units import format_rate
 

@@ -14,7 +14,7 @@ from tpm.topology import load_topology
 from tpm.workload.demands import random_demands, read_demands
 
 if TYPE_CHECKING:
-    from tpm.schemes.dfsm.comparison import Evaluation
+    from tpm.schemes.controller.dfsm.comparison import Evaluation
 
 DEFAULT_LOAD = 0.9
 
@@ -50,8 +50,8 @@ def wan(
     """Plan DFSM between sites, beside ECMP, tunnels, per-flow paths and even splits."""
     # NetworkX and NumPy are slow to import, and the other commands need not wait for them.
     from tpm.report import wan as report
-    from tpm.schemes.dfsm.comparison import compare, scaled_to
-    from tpm.schemes.dfsm.planner import DfsmSettings
+    from tpm.schemes.controller.dfsm.comparison import compare, scaled_to
+    from tpm.schemes.controller.dfsm.planner import DfsmSettings
 
     if load is not None and not 0 < load <= 100:
         raise InputError(f"--load is a share of a link, like 0.9, not {load:g}")

@@ -1,3 +1,3 @@
-from tpm.edge.main import main
+from tpm.edge.daemon.main import main
 
 main()

@@ -13,15 +13,15 @@ from collections import Counter
 from collections.abc import Coroutine, Iterable
 from typing import Any, NoReturn
 
-from tpm.edge.bridge import COLUMNS, Bridge, Ports
-from tpm.edge.carrier import create_carrier
-from tpm.edge.channel import Channel, Services
-from tpm.edge.config import Config
-from tpm.edge.declaration import Declaration
-from tpm.edge.failover import Uplinks
-from tpm.edge.flows import FlowTable
-from tpm.edge.pipeline import Table
-from tpm.edge.uplink import check_uplinks, raise_uplinks
+from tpm.edge.bridge.declaration import Declaration
+from tpm.edge.bridge.encapsulations.base import create_encapsulation
+from tpm.edge.bridge.failover import Uplinks
+from tpm.edge.bridge.flows import FlowTable
+from tpm.edge.bridge.pipeline import Table
+from tpm.edge.bridge.ports import COLUMNS, Bridge, Ports
+from tpm.edge.bridge.uplink import check_uplinks, raise_uplinks
+from tpm.edge.channels.base import Channel, Services
+from tpm.edge.daemon.config import Config
 from tpm.ovs.codec import ofp
 from tpm.ovs.dumps import dump_rules
 from tpm.ovs.monitor import read_changes, watch
@@ -50,20 +50,20 @@ class Agent:
         self.scheme = create_scheme(
             file.scheme, config.topology, file.host, config.settings, file.seed
         )
-        self.carrier = create_carrier(config, self.scheme)
-        self.flows = FlowTable(self.carrier, self.counters)
+        self.encapsulation = create_encapsulation(config, self.scheme)
+        self.flows = FlowTable(self.encapsulation, self.counters)
         services = Services(config, self._send_frame, self._tell_scheme, self.counters)
         self.channels: list[Channel] = [
-            pkgutil.resolve_name(name)(services) for name in self.carrier.channels
+            pkgutil.resolve_name(name)(services) for name in self.encapsulation.channels
         ]
         self.ports = self.served = Ports()
         """The ports that OVSDB shows, and those that the bridge has rules for."""
         self.ready = asyncio.Event()
         """Set while the bridge holds the rules and an uplink is open."""
         self.trouble: str | None = "starting"
-        self._declaration = Declaration(self.carrier)
+        self._declaration = Declaration(self.encapsulation)
         self._connection: Connection | None = None
-        self._uplinks = Uplinks(self.carrier)
+        self._uplinks = Uplinks(self.encapsulation)
         self._stale = asyncio.Event()
         self._polled = asyncio.Event()
         self._avoided = self.scheme.avoided
@@ -71,7 +71,7 @@ class Agent:
 
     async def check(self) -> None:
         """Raise `SetupError` if this host cannot run the configuration. Nothing is changed."""
-        await check_uplinks(self.config.file, self.carrier.overhead_bytes)
+        await check_uplinks(self.config.file, self.encapsulation.overhead_bytes)
 
     async def run(self) -> None:
         """Run until cancelled, which leaves the rules in place: traffic goes on."""
@@ -91,7 +91,7 @@ class Agent:
     async def _session(self, bridge: Bridge) -> None:
         section = self.config.file.bridge
         await bridge.claim()
-        await self.carrier.prepare(bridge)
+        await self.encapsulation.prepare(bridge)
         management = section.run_directory / f"{section.name}.mgmt"
         try:
             streams = await asyncio.open_unix_connection(management)
@@ -105,7 +105,7 @@ class Agent:
                 self._read_ports(bridge)
                 for channel in self.channels:
                     channel.connected()
-                for table in self.carrier.watched:
+                for table in self.encapsulation.watched:
                     connection.send(watch(table))
                 await _together(
                     connection.ended(),
@@ -156,7 +156,7 @@ class Agent:
                 reconciler.doubt()
                 audit_at_s = time.monotonic() + AUDIT_S
             if self._declaration.refresh(ports) or audit_due:
-                live = self.carrier.live_uplinks()
+                live = self.encapsulation.live_uplinks()
                 self.counters["rule_changes"] += await reconciler.apply(self._declaration)
                 self.served = ports
                 self._uplinks.note_installed(live)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from tpm.lab import building
-from tpm.lab.fabric import fabric_type, make_plan
+from tpm.lab.fabrics.base import fabric_type, make_plan
 from tpm.lab.measuring import measure
 from tpm.lab.plan import Plan
 from tpm.topology import Link, Port, Topology

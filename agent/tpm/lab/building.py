@@ -16,7 +16,7 @@ from pathlib import Path
 from tpm.errors import SetupError, TpmError
 from tpm.lab import openvswitch, processes
 from tpm.lab.cabling import cable
-from tpm.lab.fabric import fabric_of
+from tpm.lab.fabrics.base import fabric_of
 from tpm.lab.hosts import hosts_of
 from tpm.lab.lab import LABS, Lab, directory_of, read_record
 from tpm.lab.links import shape

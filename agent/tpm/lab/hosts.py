@@ -9,7 +9,7 @@ from typing import Any
 
 import tomli_w
 
-from tpm.edge import config, control
+from tpm.edge.daemon import config, control
 from tpm.errors import SetupError
 from tpm.lab.lab import BRIDGE, NAME_VARIABLE, SUBNET, TENANT_PORT, Lab
 from tpm.lab.openvswitch import OpenVSwitch, add_bridge, add_shaped_port

@@ -11,7 +11,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any, Self
 
-from tpm.lab.fabric import fabric_of
+from tpm.lab.fabrics.base import fabric_of
 from tpm.lab.hosts import hosts_of
 from tpm.lab.lab import Lab
 from tpm.lab.links import sent_bytes

@@ -3,7 +3,7 @@
 from typing import Any
 
 from tpm.lab.broker import Broker
-from tpm.lab.fabric import fabric_type
+from tpm.lab.fabrics.base import fabric_type
 from tpm.lab.lab import Lab
 from tpm.lab.plan import Plan
 

@@ -7,12 +7,12 @@ from typing import Annotated, Any
 
 import typer
 
-from tpm.edge.control import ask
+from tpm.edge.daemon.control import ask
 from tpm.errors import InputError
 from tpm.manager.controller.settings import OPENFLOW_PORT, SOCKET_VARIABLE, ControllerSettings
 from tpm.manager.options import JsonOption, RateOption
+from tpm.schemes.controller.routing.registry import ROUTERS, create_router
 from tpm.schemes.registry import SchemeChoice
-from tpm.schemes.routing.registry import ROUTERS, create_router
 from tpm.units import format_rate, parse_rate
 
 DEFAULT_SOCKET = Path("/run/tpm-manager/control.sock")

@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
-from tpm.edge import systemd
+from tpm.edge.daemon import systemd
 from tpm.errors import InputError
 from tpm.switches.counters import Counters
 from tpm.switches.p4runtime import Changes, Session, SwitchError, connect

@@ -2,8 +2,8 @@
 
 The agent and the simulator drive a scheme in the same way:
 
-- A new flow is hashed onto one of the paths that `offer` gave beforehand, and stays there until a
-  `Move`. So no packet waits for a decision.
+- A new flow is hashed onto one of the paths that `new_flow_paths` gave beforehand, and stays
+  there until a `Move`. So no packet waits for a decision.
 - `tick` is called every `period_s` with the host's flows (or every 0.4 s while none of them
   sends), and `hear` with each observation as it arrives. Both return decisions. Offers are read
   again after either.
@@ -47,7 +47,7 @@ class Scheme(Generic[SettingsT]):
     """One host's scheduler. As it stands it hashes flows and never moves one."""
 
     settings_type: ClassVar[type[Settings]] = Settings
-    carrier: ClassVar[str] = "port-address"
+    encapsulation: ClassVar[str] = "port-address"
     """How a packet carries its path; this picks the agent's OVS rules."""
 
     def __init__(
@@ -74,7 +74,7 @@ class Scheme(Generic[SettingsT]):
         """The ToRs, and any single hosts, whose offers must be in place now."""
         return self.topology.tors
 
-    def offer(self, destination: str) -> tuple[Path, ...]:
+    def new_flow_paths(self, destination: str) -> tuple[Path, ...]:
         """The paths for new flows to a ToR or a host; either way they end at the ToR.
 
         There are none only if the destination cannot be reached.

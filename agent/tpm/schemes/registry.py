@@ -15,16 +15,16 @@ from tpm.schemes.failures.settings import GuardedSettings
 from tpm.topology import Topology
 
 SCHEMES = {
-    "adaptive": "tpm.schemes.adaptive:Adaptive",
-    "dard": "tpm.schemes.dard.scheme:Dard",
-    "ecmp": "tpm.schemes.ecmp:Ecmp",
-    "pflbs": "tpm.schemes.pflbs:Pflbs",
-    "pflbs-destination": "tpm.schemes.pflbs:ByDestination",
-    "pflbs-pattern": "tpm.schemes.pflbs:ByPattern",
-    "pflbs-source": "tpm.schemes.pflbs:BySource",
-    "pvlb": "tpm.schemes.pvlb:Pvlb",
-    "stp": "tpm.schemes.tpm:Stp",
-    "tpm": "tpm.schemes.tpm:Tpm",
+    "adaptive": "tpm.schemes.host.adaptive:Adaptive",
+    "dard": "tpm.schemes.host.dard.scheme:Dard",
+    "ecmp": "tpm.schemes.host.ecmp:Ecmp",
+    "pflbs": "tpm.schemes.host.pflbs:Pflbs",
+    "pflbs-destination": "tpm.schemes.host.pflbs:ByDestination",
+    "pflbs-pattern": "tpm.schemes.host.pflbs:ByPattern",
+    "pflbs-source": "tpm.schemes.host.pflbs:BySource",
+    "pvlb": "tpm.schemes.host.pvlb:Pvlb",
+    "stp": "tpm.schemes.host.tpm:Stp",
+    "tpm": "tpm.schemes.host.tpm:Tpm",
 }
 DEFAULT_SCHEME = "adaptive"
 

@@ -14,8 +14,8 @@ from pydantic import ValidationError
 from tpm.errors import InputError, unknown
 from tpm.schemes.base import Scheme, Settings
 from tpm.schemes.failures.settings import GuardedSettings
+from tpm.schemes.host.tpm.settings import TpmSettings
 from tpm.schemes.registry import SCHEMES, SchemeChoice, create_scheme, scheme_type
-from tpm.schemes.tpm.settings import TpmSettings
 from tpm.sim.changes import LinkChange
 from tpm.sim.clock import Delays
 from tpm.sim.hedera import Annealing, FirstFit, Hedera, HederaSettings

@@ -7,7 +7,7 @@ from typing import Any
 
 from tpm.schemes.base import Scheme
 from tpm.schemes.events import Decision, Flow, Move, Observation
-from tpm.schemes.tpm.events import FlowEnded, FlowStarted
+from tpm.schemes.host.tpm.events import FlowEnded, FlowStarted
 from tpm.sim.fairshare import Array
 from tpm.sim.signalling import Signalling
 from tpm.topology import Path
@@ -46,7 +46,7 @@ class Host:
     def open(self, flow_id: int, transfer: Transfer, lot: float) -> Connection | None:
         """Start a transfer on the offered path that `lot`, its hash, picks; if there is a path."""
         now_s = self._clock.now_s
-        offer = self.scheme.offer(transfer.destination)
+        offer = self.scheme.new_flow_paths(transfer.destination)
         if not offer:
             return None
         flow = Flow(flow_id, transfer.destination, offer[int(lot * len(offer))], now_s)
@@ -56,7 +56,7 @@ class Host:
         self.connections[flow_id] = Connection(transfer, flow, slot, route, now_s)
         if self._signalling.delays.instant_flows:
             self.hear(FlowStarted(flow))
-        elif self.scheme.carrier == "vlan":  # whose agent monitors OVS's flow table
+        elif self.scheme.encapsulation == "vlan":  # whose agent monitors OVS's flow table
             self._clock.after(self._signalling.delays.agent_s, self.hear, FlowStarted(flow))
         return self.connections[flow_id]
 

@@ -6,11 +6,11 @@ from typing import Any
 
 from tpm.errors import InputError
 from tpm.schemes.base import Scheme
-from tpm.schemes.dard.queries import StateQuery
 from tpm.schemes.events import Decision, Observation, Probe
 from tpm.schemes.failures.news import Tell
-from tpm.schemes.tpm.events import Echo, EchoResult, Report, Share
-from tpm.schemes.tpm.stp import Stp
+from tpm.schemes.host.dard.queries import StateQuery
+from tpm.schemes.host.tpm.events import Echo, EchoResult, Report, Share
+from tpm.schemes.host.tpm.stp import Stp
 from tpm.sim.clock import Clock, Delays
 from tpm.sim.network import Network
 from tpm.sim.switches import Switches

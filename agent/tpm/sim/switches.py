@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tpm.schemes.dard.queries import PortState, QueryLost, StateQuery, StateReply
 from tpm.schemes.events import LinkState, Probe, ProbeLost, ProbeReply
+from tpm.schemes.host.dard.queries import PortState, QueryLost, StateQuery, StateReply
 from tpm.sim.clock import Clock, Delays
 from tpm.sim.fairshare import NONE, QUEUED, Array
 from tpm.sim.network import Network

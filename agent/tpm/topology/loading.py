@@ -5,13 +5,13 @@ from pathlib import Path
 
 from tpm.errors import InputError
 from tpm.files import read_text
+from tpm.topology.formats.gml_file import is_gml, parse_gml
+from tpm.topology.formats.node_link_file import is_node_link, parse_node_link
+from tpm.topology.formats.p4_file import is_p4_topology, parse_p4_topology
+from tpm.topology.formats.xml_file import is_xml, parse_xml
+from tpm.topology.formats.yaml_file import parse_topology
 from tpm.topology.generators import GENERATORS
-from tpm.topology.gml_file import is_gml, parse_gml
 from tpm.topology.graph import Topology
-from tpm.topology.node_link_file import is_node_link, parse_node_link
-from tpm.topology.p4_file import is_p4_topology, parse_p4_topology
-from tpm.topology.xml_file import is_xml, parse_xml
-from tpm.topology.yaml_file import parse_topology
 
 # A file is known by its content. What none of these claims is read as our own YAML.
 _FORMATS = [

@@ -10,7 +10,7 @@ import scapy.layers.inet6  # noqa: F401  (with these, Scapy sees into tenants' f
 from scapy.layers.l2 import Ether
 
 from tpm.errors import InputError
-from tpm.schemes.dard.addressing import AddressPair, addressing_of, format_address
+from tpm.schemes.host.dard.addressing import AddressPair, addressing_of, format_address
 from tpm.topology import Port, Topology
 from tpm.wire.format import (
     BROADCAST_MAC,

@@ -6,7 +6,7 @@ from scapy.layers.inet import IP, TCP, UDP
 from scapy.layers.inet6 import IPv6, IPv6ExtHdrFragment
 from scapy.layers.l2 import ARP, Ether
 
-from tpm.schemes.routing.route import FlowKey
+from tpm.schemes.controller.routing.route import FlowKey
 
 _ETHERNET_HEADER_BYTES = 14
 _PROTOCOLS = {TCP: 6, UDP: 17}

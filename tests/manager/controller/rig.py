@@ -13,7 +13,7 @@ from itertools import permutations
 from tests.labs import lab_of
 from tests.support import wait_until
 from tpm.lab import links
-from tpm.lab.controlled_fabric import ControlledFabric
+from tpm.lab.fabrics.openflow import ControlledFabric
 from tpm.lab.processes import OWNER_VARIABLE, inside
 from tpm.switches.namespace import call_in
 from tpm.topology import Port, Topology

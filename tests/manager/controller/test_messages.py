@@ -15,7 +15,7 @@ from tpm.manager.controller import messages, pipeline
 from tpm.ovs import codec
 from tpm.ovs.codec import ofp
 from tpm.ovs.openflow import Disconnected
-from tpm.schemes.routing.route import FlowKey, Hop, Pair, Toward
+from tpm.schemes.controller.routing.route import FlowKey, Hop, Pair, Toward
 from tpm.wire.headers import read_headers
 
 MACS = "02:00:00:00:00:01", "02:00:00:00:00:02"

@@ -4,12 +4,12 @@ import pytest
 
 from tests.schemes.fabric import Fabric
 from tpm.schemes.base import Scheme
-from tpm.schemes.ecmp import Ecmp
 from tpm.schemes.events import Move, Probe
 from tpm.schemes.failures.guard import Guard
 from tpm.schemes.failures.news import News, Scope, Tell
 from tpm.schemes.failures.settings import GuardedSettings
 from tpm.schemes.failures.table import unavailable_prefixes
+from tpm.schemes.host.ecmp import Ecmp
 from tpm.topology import Port, Topology, load_topology
 from tpm.topology.graph import cable
 
@@ -172,7 +172,7 @@ def test_the_last_way_to_a_tor_is_named_but_not_shunned():
     flow = fabric.start_flow("h0", "h1", via="s0")
     fabric.run(10)
     assert failed(fabric, "h0") == {("l1", "s0"), ("l1", "s1")}
-    assert fabric.schemes["h0"].offer("h1") == (flow.path,)
+    assert fabric.schemes["h0"].new_flow_paths("h1") == (flow.path,)
     assert "s1" in flow.path.nodes
 
 
@@ -252,7 +252,7 @@ def test_false_news_is_believed_only_until_probes_of_our_own_refute_it():
     scheme = fabric.schemes["h0"]
     scheme.hear(0, News(Port("a0", 2), 1.0, "h9", Scope.HOST))
     assert [row["state"] for row in scheme.status(0)["failed_links"]] == ["reported"]
-    assert not any("c0" in path.nodes for path in scheme.offer("h15"))
+    assert not any("c0" in path.nodes for path in scheme.new_flow_paths("h15"))
     assert fabric.run_until(lambda: not scheme.avoided, 3)
 
 

@@ -22,8 +22,8 @@ from tpm.manager.controller.settings import ControllerSettings
 from tpm.manager.controller.switch import Switch
 from tpm.ovs import actions
 from tpm.ovs.codec import ofp
-from tpm.schemes.routing.route import FlowKey, Pair, Route, Traffic
-from tpm.schemes.routing.router import Measurement, Router
+from tpm.schemes.controller.routing.route import FlowKey, Pair, Route, Traffic
+from tpm.schemes.controller.routing.router import Measurement, Router
 from tpm.topology import Port, Topology
 from tpm.wire import lldp
 from tpm.wire.headers import read_headers

@@ -12,7 +12,7 @@ from tpm.manager.controller.discovery import Role
 from tpm.manager.controller.pipeline import LLDP_RULE, Priority, Table, topology_port, traffic_of
 from tpm.ovs.dumps import dump_rules
 from tpm.ovs.openflow import Connection
-from tpm.schemes.routing.route import Hop, Route, Traffic, ordered
+from tpm.schemes.controller.routing.route import Hop, Route, Traffic, ordered
 from tpm.topology import Port, Topology
 
 

@@ -8,8 +8,8 @@ from tpm.manager.controller.inheritance import inherited_routes
 from tpm.manager.controller.pipeline import Layout
 from tpm.manager.controller.settings import ControllerSettings
 from tpm.manager.controller.switch import Switch
-from tpm.schemes.routing.route import Hop, Route, Toward, Traffic, ordered
-from tpm.schemes.routing.updates import steps
+from tpm.schemes.controller.routing.route import Hop, Route, Toward, Traffic, ordered
+from tpm.schemes.controller.routing.updates import steps
 from tpm.topology import Port, Topology
 
 

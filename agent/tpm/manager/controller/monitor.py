@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from tpm.schemes.routing.route import Traffic
-from tpm.schemes.routing.router import Measurement, Usage
+from tpm.schemes.controller.routing.route import Traffic
+from tpm.schemes.controller.routing.router import Measurement, Usage
 from tpm.topology import Port
 
 # Counters lag, so over less time than this they tell nothing.

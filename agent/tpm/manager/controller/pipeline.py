@@ -15,7 +15,7 @@ from tpm.manager.controller.discovery import Role
 from tpm.ovs import actions, codec
 from tpm.ovs.actions import Bits
 from tpm.ovs.rules import Bucket, Group, Rule, goto_table, rule, write_metadata
-from tpm.schemes.routing.route import FlowKey, Hop, Pair, Toward, Traffic
+from tpm.schemes.controller.routing.route import FlowKey, Hop, Pair, Toward, Traffic
 from tpm.topology import Port
 from tpm.wire import lldp
 

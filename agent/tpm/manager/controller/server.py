@@ -12,7 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import Self
 
-from tpm.edge import control, systemd
+from tpm.edge.daemon import control, systemd
 from tpm.errors import InputError, SetupError
 from tpm.manager.controller import status
 from tpm.manager.controller.controller import Controller

@@ -4,7 +4,7 @@ from typing import Any
 
 from tpm.manager.controller.controller import Controller
 from tpm.manager.controller.switch import Switch
-from tpm.schemes.routing.route import FlowKey, Pair, Toward
+from tpm.schemes.controller.routing.route import FlowKey, Pair, Toward
 
 _KINDS = {Toward: "default", Pair: "pair", FlowKey: "flow"}
 

@@ -15,7 +15,7 @@ from tpm.ovs.dumps import dump_rules
 from tpm.ovs.openflow import Connection, Disconnected, Refused
 from tpm.ovs.reconciler import Reconciler
 from tpm.ovs.rules import Group, Rule
-from tpm.schemes.routing.route import FlowKey, Hop, Traffic
+from tpm.schemes.controller.routing.route import FlowKey, Hop, Traffic
 
 # Packets that wait for the controller. Any more are dropped, so one switch cannot swamp it.
 INBOX_PACKETS = 512

@@ -54,8 +54,8 @@ class Guard(Scheme[GuardedSettings]):
     def destinations(self) -> Iterable[str]:
         return self.scheme.destinations()
 
-    def offer(self, destination: str) -> tuple[Path, ...]:
-        return self.scheme.offer(destination)
+    def new_flow_paths(self, destination: str) -> tuple[Path, ...]:
+        return self.scheme.new_flow_paths(destination)
 
     def candidates(self, tor: str) -> tuple[Path, ...]:
         return self.scheme.candidates(tor)
@@ -248,7 +248,7 @@ class Guard(Scheme[GuardedSettings]):
         for flow in self._flows:
             if flow.id in self._displaced:
                 displaced[flow.id] = self._displaced[flow.id]
-            if not usable(flow.path) and (paths := self.offer(flow.path.end)):
+            if not usable(flow.path) and (paths := self.new_flow_paths(flow.path.end)):
                 home = displaced.get(flow.id, (flow.path,))[0]
                 displaced[flow.id] = home, self.rng.choice(paths)
                 moves.append(Move(flow.id, displaced[flow.id][1], "failed link"))
@@ -259,7 +259,7 @@ class Guard(Scheme[GuardedSettings]):
         """Undo our moves, unless the scheme has since made its own, and end needless detours."""
         moves = []
         for flow in self._flows:
-            if not self._usable(flow.path) or not (paths := self.offer(flow.path.end)):
+            if not self._usable(flow.path) or not (paths := self.new_flow_paths(flow.path.end)):
                 continue
             home, refuge = self._displaced.get(flow.id, (None, None))
             if home and refuge == flow.path and self._usable(home):

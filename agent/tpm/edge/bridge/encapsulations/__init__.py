@@ -1,0 +1,1 @@
+"""The ways of writing a path into a packet, each with the rules that it takes."""

@@ -1,0 +1,75 @@
+"""An encapsulation is one way of writing a path into a packet, with the OVS rules that it takes."""
+
+import pkgutil
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar
+
+from tpm.edge.bridge.pins import set_label
+from tpm.edge.bridge.pipeline import Table
+from tpm.edge.bridge.ports import Bridge
+from tpm.edge.daemon.config import Config
+from tpm.ovs.rules import Group, Rule
+from tpm.schemes.base import Scheme
+from tpm.schemes.registry import scheme_type
+from tpm.topology import Path, Port
+from tpm.wire.format import Locator
+
+ENCAPSULATIONS = {
+    "address-pair": "tpm.edge.bridge.encapsulations.address_pair:AddressPairs",
+    "port-address": "tpm.edge.bridge.encapsulations.port_address:PortAddress",
+    "vlan": "tpm.edge.bridge.encapsulations.vlan:VlanTrees",
+}
+
+
+class Encapsulation(ABC):
+    overhead_bytes: ClassVar[int]
+    """How much larger than the tenants' MTU the fabric's must be."""
+    channels: ClassVar[tuple[str, ...]] = ()
+    """The channels that schemes on this encapsulation need, as `module:Class`."""
+    watched: ClassVar[tuple[Table, ...]] = ()
+    """The tables whose changes OVS is to report at once. With PINS, a new flow prompts a poll."""
+
+    def __init__(self, config: Config, scheme: Scheme[Any]) -> None:
+        self.config = config
+        self.scheme = scheme
+        self.topology = config.topology
+        self.host = config.file.host
+        self.locator = Locator.of(self.topology, self.host)
+
+    async def prepare(self, bridge: Bridge) -> None:  # noqa: B027
+        """Set whatever the encapsulation needs in OVSDB."""
+
+    def live_uplinks(self) -> list[int]:
+        """The host's ports that the scheme does not avoid; all of them, if it avoids all."""
+        ports = list(self.topology.peers(self.host))
+        return [n for n in ports if Port(self.host, n) not in self.scheme.avoided] or ports
+
+    def basis(self) -> object:
+        """Whatever of the scheme's state `rules` depends on."""
+        return self.scheme.avoided
+
+    @abstractmethod
+    def rules(self, uplinks: Sequence[int]) -> Iterable[Rule | Group]:
+        """What takes frames from the uplinks to INBOUND, and from SEND and BROADCAST to them.
+
+        They are asked for again when a port or `basis` changes.
+        """
+
+    @abstractmethod
+    def label(self, path: Path, host_port: int) -> int:
+        """The label of a path to a ToR, for a flow to the host on that ToR's `host_port`."""
+
+    @abstractmethod
+    def path(self, label: int, destination: str) -> Path | None:
+        """The inverse of `label`; None if the label means nothing in this topology."""
+
+    def choose(self, path: Path) -> bytes:
+        """The actions that give a new flow this path's label."""
+        return set_label(self.label(path, 0))
+
+
+def create_encapsulation(config: Config, scheme: Scheme[Any]) -> Encapsulation:
+    name = scheme_type(config.file.scheme).encapsulation
+    encapsulation: Encapsulation = pkgutil.resolve_name(ENCAPSULATIONS[name])(config, scheme)
+    return encapsulation

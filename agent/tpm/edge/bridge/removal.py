@@ -1,0 +1,98 @@
+"""Undoing what the agent did to Open vSwitch, going by the marks that it left, and nothing else."""
+
+import asyncio
+from functools import partial
+
+from tpm.edge.bridge.pipeline import Table
+from tpm.edge.bridge.ports import ADDED, COLUMNS, FAIL_MODE, TRUNKS, VLAN_LIMIT, Bridge
+from tpm.edge.daemon import control
+from tpm.edge.daemon.config import BridgeSection, ConfigFile
+from tpm.errors import SetupError
+from tpm.ovs import actions
+from tpm.ovs.dumps import dump_group_ids, dump_rules
+from tpm.ovs.openflow import openflow
+from tpm.ovs.ovsdb import Row, Transaction, open_ovsdb
+from tpm.ovs.rules import delete_group, delete_rules
+
+
+async def remove(file: ConfigFile) -> list[str]:
+    """Return a line for each thing that was undone."""
+    _refuse_running_agent(file)
+    section = file.bridge
+    undone: list[str] = []
+    async with open_ovsdb(f"unix:{section.run_directory}/db.sock", COLUMNS) as database:
+        bridge = Bridge(database, section)
+        if bridge.row is None:
+            return []
+        if bridge.row.controller:
+            owner = bridge.row.controller[0].target
+            raise SetupError(f"the bridge {section.name} belongs to the controller {owner}")
+        count = await _remove_rules(section)
+        await database.transact(partial(_restore, bridge, undone))
+    return [f"removed {count} rules from {section.name}", *undone] if count else undone
+
+
+def _refuse_running_agent(file: ConfigFile) -> None:
+    try:
+        control.ask(file.control_socket, "status")
+    except SetupError:
+        return
+    raise SetupError("the agent would put it all back; first run `systemctl stop tpm-agent`")
+
+
+async def _remove_rules(section: BridgeSection) -> int:
+    """The agent's rules are those in its tables that bear a cookie, and its groups theirs."""
+    try:
+        streams = await asyncio.open_unix_connection(section.run_directory / f"{section.name}.mgmt")
+    except (FileNotFoundError, ConnectionRefusedError):
+        return 0  # rules do not outlive ovs-vswitchd
+    async with openflow(*streams, lambda *_: None) as connection:
+        tables = set(Table)
+        rules = [r for r in await dump_rules(connection) if r.cookie and r.table in tables]
+        offers = b"".join(rule.instructions for rule in rules if rule.table == Table.NEW_FLOWS)
+        groups = [n for n in await dump_group_ids(connection) if actions.group(n) in offers]
+        if rules:
+            cookies = {rule.cookie for rule in rules}
+            await connection.commit([*map(delete_rules, cookies), *map(delete_group, groups)])
+    return len(rules)
+
+
+def _restore(bridge: Bridge, undone: list[str], _: Transaction) -> None:
+    undone.clear()  # a transaction may be tried again
+    row, root = bridge.row, bridge.database.rows("Open_vSwitch")[0]
+    if row is None:
+        return
+    if (limit := _take_mark(row, VLAN_LIMIT)) is not None:
+        if limit:
+            root.setkey("other_config", "vlan-limit", limit)
+        else:
+            root.delkey("other_config", "vlan-limit")
+        undone.append("restored Open vSwitch's vlan-limit")
+
+    row.verify("ports")
+    ours = [port for port in row.ports if ADDED in port.external_ids]
+    if ADDED in row.external_ids and len(ours) == len(row.ports):
+        root.delvalue("bridges", row)
+        undone.append(f"removed the bridge {row.name}")
+        return
+    for port in list(row.ports):
+        if port in ours and port.name != row.name:
+            row.delvalue("ports", port)
+            undone.append(f"took {port.name} out of {row.name}")
+        elif (trunks := _take_mark(port, TRUNKS)) is not None:
+            port.trunks = [int(vlan) for vlan in trunks.split()]
+            undone.append(f"restored the trunks of {port.name}")
+
+    if (mode := _take_mark(row, FAIL_MODE)) is not None:
+        row.fail_mode = [mode] if mode else []
+        undone.append(f"restored the fail_mode of {row.name}")
+    elif ADDED in row.external_ids and row.fail_mode:
+        row.fail_mode = []
+        undone.append(f"left {row.name} as an ordinary switch, as it has ports of others")
+
+
+def _take_mark(row: Row, key: str) -> str | None:
+    value: str | None = row.external_ids.get(key)
+    if value is not None:
+        row.delkey("external_ids", key)
+    return value

@@ -1,0 +1,1 @@
+"""The I/O behind schemes' decisions: probes, queries, notifications and the broker."""

@@ -1,0 +1,1 @@
+"""The channels of the schemes that run on VLAN trees."""

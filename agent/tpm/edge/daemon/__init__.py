@@ -1,0 +1,1 @@
+"""The agent as a service: its entry point, configuration, sockets and metrics."""

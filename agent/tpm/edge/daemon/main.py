@@ -1,0 +1,67 @@
+"""tpm-agent's entry point: its arguments, and the one place where an error becomes a status."""
+
+import argparse
+import asyncio
+import contextlib
+import logging
+import os
+import signal
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+from tpm.edge.daemon import systemd
+from tpm.errors import TpmError
+
+
+def main() -> None:
+    # Loading the libraries takes a second, in which a reload must not end the agent.
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
+    logging.getLogger().addHandler(systemd.log_handler())
+    try:
+        with contextlib.suppress(KeyboardInterrupt, asyncio.CancelledError):
+            _run(_parse_arguments())
+    except TpmError as error:
+        print(f"tpm-agent: {error}", file=sys.stderr)
+        sys.exit(error.exit_status)
+
+
+def _parse_arguments() -> argparse.Namespace:
+    from tpm.edge.daemon.config import DEFAULT_FILE, FILE_VARIABLE
+
+    parser = argparse.ArgumentParser(
+        prog="tpm-agent", description="Steer this host's tenants' flows from Open vSwitch."
+    )
+    parser.add_argument(
+        "-c",
+        "--config",
+        type=Path,
+        default=os.environ.get(FILE_VARIABLE, DEFAULT_FILE),
+        metavar="FILE",
+        help="default: %(default)s",
+    )
+    instead = parser.add_mutually_exclusive_group()
+    instead.add_argument(
+        "--check", action="store_true", help="validate the file, and change nothing"
+    )
+    instead.add_argument(
+        "--remove", action="store_true", help="undo what a stopped agent did to Open vSwitch"
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {version('tpm-agent')}")
+    return parser.parse_args()
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    from tpm.edge.agent import Agent
+    from tpm.edge.bridge.removal import remove
+    from tpm.edge.daemon.config import load_config
+    from tpm.edge.daemon.service import Service
+
+    if arguments.check:
+        file = Agent(load_config(arguments.config)).config.file
+        print(f"{arguments.config} is valid: {file.host} runs {file.scheme}")
+    elif arguments.remove:
+        undone = asyncio.run(remove(load_config(arguments.config).file))
+        print(*undone or ["there was nothing to remove"], sep="\n")
+    else:
+        asyncio.run(Service(arguments.config).run())

@@ -1,0 +1,122 @@
+"""The agent as a service: its sockets, its signals, and reloading.
+
+A reload puts a new agent in the old one's place, and the new one adopts the flows as after a
+restart. If it is refused, or fails before it is ready, the old configuration goes on.
+"""
+
+import asyncio
+import contextlib
+import logging
+import os
+import signal
+from pathlib import Path
+from typing import NoReturn
+
+from tpm.edge.agent import Agent
+from tpm.edge.daemon import control, metrics, reports, systemd
+from tpm.edge.daemon.config import Config, load_config
+from tpm.errors import SetupError, TpmError
+
+log = logging.getLogger(__name__)
+
+STATUS_S = 1.0
+"""How often the line that `systemctl status` shows is looked at."""
+
+
+class Service:
+    def __init__(self, file: Path) -> None:
+        self._file = file
+        self._reload = asyncio.Event()
+        self._fallback: Config | None = None
+        """The configuration before a reload, until the agent with the new one is ready."""
+
+    async def run(self) -> NoReturn:
+        """SIGTERM cancels this, and SIGHUP reloads."""
+        loop, this_task = asyncio.get_running_loop(), asyncio.current_task()
+        assert this_task
+        loop.add_signal_handler(signal.SIGTERM, this_task.cancel)
+        loop.add_signal_handler(signal.SIGHUP, self._reload.set)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
+        watchdog = asyncio.create_task(systemd.feed_watchdog())
+        try:
+            agent = await self._prepare()
+            while True:
+                successor = await self._run_or_fall_back(agent)
+                successor.counters.update(agent.counters)
+                agent = successor
+        finally:
+            watchdog.cancel()
+            systemd.notify("STOPPING=1")
+
+    async def _prepare(self) -> Agent:
+        agent = Agent(await asyncio.to_thread(load_config, self._file))
+        database = agent.config.file.bridge.run_directory / "db.sock"
+        if os.access(database, os.F_OK) and not os.access(database, os.W_OK):
+            raise SetupError(f"{database} is closed to this user; run tpm-agent as root")
+        await agent.check()
+        return agent
+
+    async def _run_or_fall_back(self, agent: Agent) -> Agent:
+        file = agent.config.file
+        logging.getLogger("tpm").setLevel(file.log_level.upper())
+        try:
+            async with (
+                control.serve(file.control_socket, reports.commands(agent)),
+                metrics.serve(agent),
+            ):
+                return await self._run_until_replaced(agent)
+        except TpmError as error:
+            fallback, self._fallback = self._fallback, None
+            if fallback is None:
+                raise
+            _refuse_reload(agent, error)
+            return Agent(fallback)
+
+    async def _run_until_replaced(self, agent: Agent) -> Agent:
+        running = asyncio.create_task(agent.run())
+        replacing = asyncio.create_task(self._await_successor(agent))
+        tasks = [running, replacing, asyncio.create_task(self._announce(agent))]
+        try:
+            await asyncio.wait([running, replacing], return_when=asyncio.FIRST_COMPLETED)
+            if running.done():
+                running.result()
+            self._fallback = self._fallback or agent.config
+            return replacing.result()
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks)
+
+    async def _announce(self, agent: Agent) -> NoReturn:
+        file = agent.config.file
+        well = f"{file.host} runs {file.scheme} on {file.bridge.name}"
+        while not agent.ready.is_set():
+            systemd.notify(f"STATUS={agent.trouble}")
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(STATUS_S):
+                    await agent.ready.wait()
+        self._fallback = None
+        systemd.notify("READY=1", f"STATUS={well}")
+        while True:
+            told = agent.trouble
+            await asyncio.sleep(STATUS_S)
+            if agent.trouble != told:
+                systemd.notify(f"STATUS={agent.trouble or well}")
+
+    async def _await_successor(self, agent: Agent) -> Agent:
+        while True:
+            await self._reload.wait()
+            self._reload.clear()
+            agent.counters["reloads"] += 1
+            try:
+                successor = await self._prepare()
+            except TpmError as error:
+                _refuse_reload(agent, error)
+            else:
+                log.info("reloading %s", self._file)
+                return successor
+
+
+def _refuse_reload(agent: Agent, error: TpmError) -> None:
+    agent.counters["reloads_refused"] += 1
+    log.error("keeping the old configuration: %s", error)

@@ -1,0 +1,117 @@
+"""Whether the uplinks and the tenants' interfaces have the MTU and the offloads that they need."""
+
+import ctypes
+import fcntl
+import json
+import socket
+import struct
+import subprocess
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+from tpm.edge.daemon.config import ConfigFile
+from tpm.edge.doctor.findings import Finding, Verdict
+from tpm.errors import SetupError
+from tpm.switches.namespace import call_in
+
+Interface = dict[str, Any]
+"""As `ip -json address` describes it."""
+
+_SIOCETHTOOL, _GET_TX_CHECKSUM, _GET_FLAGS = 0x8946, 0x16, 0x25
+_LARGE_RECEIVE = 1 << 15
+
+_of_uplink, _of_mtu, _of_offloads = (partial(Finding, s) for s in ("uplink", "MTU", "offloads"))
+
+
+def check_interfaces(file: ConfigFile, overhead_bytes: int, names: Sequence[str]) -> list[Finding]:
+    """`names` are the tenants' interfaces."""
+    interfaces = {each["ifname"]: each for each in _ip("address")}
+    uplinks = [interfaces[name] for name in file.bridge.uplinks if name in interfaces]
+    tenants = [interfaces[name] for name in names if name in interfaces]
+    findings = [_uplink(file, name, interfaces.get(name)) for name in file.bridge.uplinks]
+    if uplinks:
+        room = f"tenants' frames of {file.tenants.mtu} fit, with {overhead_bytes} bytes added"
+        findings += list(_mtus(file, overhead_bytes, uplinks, tenants)) or [
+            _of_mtu(Verdict.OK, room)
+        ]
+        findings += list(_offloads(file, uplinks, tenants)) or [
+            _of_offloads(Verdict.OK, "none is in the way")
+        ]
+    return findings
+
+
+def _uplink(file: ConfigFile, name: str, uplink: Interface | None) -> Finding:
+    if uplink is None:
+        fix = "name the interface that is cabled to the ToR"
+        return _of_uplink(Verdict.PROBLEM, f"there is no interface {name}", fix)
+    if addresses := [each["local"] for each in uplink["addr_info"] if each["scope"] == "global"]:
+        found = f"{name} has the address {addresses[0]}, which does not work on a bridge's port"
+        return _of_uplink(Verdict.PROBLEM, found, f"move it to {file.bridge.name}")
+    if "UP" not in uplink["flags"]:
+        return _of_uplink(Verdict.WARNING, f"{name} is down", "start the agent, which sets it up")
+    if "LOWER_UP" not in uplink["flags"]:
+        return _of_uplink(Verdict.PROBLEM, f"{name} has no carrier", "check the cable and the ToR")
+    return _of_uplink(Verdict.OK, f"{name} is up")
+
+
+def _mtus(
+    file: ConfigFile, overhead_bytes: int, uplinks: list[Interface], tenants: list[Interface]
+) -> Iterator[Finding]:
+    allowed = file.tenants.mtu
+    needed = allowed + overhead_bytes
+    for uplink in uplinks:
+        if (mtu := file.bridge.uplink_mtu or uplink["mtu"]) < needed:
+            found = f"{uplink['ifname']} has MTU {mtu}, and {file.scheme} needs {needed}"
+            fix = f"set bridge.uplink_mtu = {needed}, or tenants.mtu = {mtu - overhead_bytes}"
+            yield _of_mtu(Verdict.PROBLEM, found, fix)
+    for tenant in tenants:
+        name = tenant["ifname"]
+        if tenant["mtu"] > allowed and "UP" in tenant["flags"]:
+            found = f"{name} has MTU {tenant['mtu']}, and frames above {allowed} may be lost"
+            fix = f"ovs-vsctl set Interface {name} mtu_request={allowed}, and so in the tenant"
+            yield _of_mtu(Verdict.WARNING, found, fix)
+
+
+def _offloads(
+    file: ConfigFile, uplinks: list[Interface], tenants: list[Interface]
+) -> Iterator[Finding]:
+    for name in (uplink["ifname"] for uplink in uplinks):
+        if _ethtool(name, _GET_FLAGS) & _LARGE_RECEIVE:
+            found = f"{name} merges frames that are to be forwarded (LRO)"
+            yield _of_offloads(Verdict.PROBLEM, found, f"ethtool -K {name} lro off")
+    if file.bridge.datapath != "netdev":
+        return
+    namespaces = {each.get("id"): each["name"] for each in _ip("netns", "list")}
+    for tenant in tenants:
+        if "link_netnsid" not in tenant or tenant["link_netnsid"] not in namespaces:
+            continue  # no veth, or its other end is out of sight
+        namespace = namespaces[tenant["link_netnsid"]]
+        peer = call_in(namespace, partial(socket.if_indextoname, tenant["link_index"]))
+        if call_in(namespace, partial(_ethtool, peer, _GET_TX_CHECKSUM)):
+            found = (
+                f"the tenant behind {tenant['ifname']} leaves its checksums unfinished, "
+                "so on the userspace datapath ping works and TCP hangs"
+            )
+            fix = f"ip netns exec {namespace} ethtool -K {peer} tx off"
+            yield _of_offloads(Verdict.PROBLEM, found, fix)
+
+
+def _ip(*words: str) -> list[Interface]:
+    try:
+        output = subprocess.run(["ip", "-json", *words], capture_output=True, check=True).stdout
+    except (OSError, subprocess.CalledProcessError):
+        raise SetupError(f"`ip {' '.join(words)}` failed; install iproute2") from None
+    return list(json.loads(output or "[]"))
+
+
+def _ethtool(interface: str, command: int) -> int:
+    """Read one of ethtool's single values; 0 if the driver has none."""
+    value = ctypes.create_string_buffer(struct.pack("II", command, 0))
+    request = struct.pack("16sP16x", interface.encode(), ctypes.addressof(value))
+    with socket.socket() as any_socket:
+        try:
+            fcntl.ioctl(any_socket, _SIOCETHTOOL, request)
+        except OSError:
+            return 0
+    return int(struct.unpack_from("II", value.raw)[1])

@@ -1,0 +1,87 @@
+"""All checks of one host, in the order in which their problems are best put right."""
+
+import asyncio
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+from tpm.edge.agent import Agent
+from tpm.edge.bridge.encapsulations.port_address import PortAddress
+from tpm.edge.daemon import control
+from tpm.edge.daemon.config import Config
+from tpm.edge.doctor.cabling import Walk
+from tpm.edge.doctor.findings import Finding, Verdict
+from tpm.edge.doctor.interfaces import check_interfaces
+from tpm.edge.doctor.openvswitch import check_openvswitch
+from tpm.errors import SetupError, TpmError
+from tpm.topology import Port
+from tpm.wire.prober import Prober
+
+Status = dict[str, Any]
+
+_of_agent, _of_broker, _of_cabling = (partial(Finding, s) for s in ("agent", "broker", "cabling"))
+
+
+def examine(config: Config) -> Iterator[Finding]:
+    file, encapsulation = config.file, Agent(config).encapsulation
+    yield Finding("configuration", Verdict.OK, f"{file.host} runs {file.scheme}")
+    findings, tenants = asyncio.run(check_openvswitch(file.bridge))
+    yield from findings
+    yield from check_interfaces(file, encapsulation.overhead_bytes, tenants)
+    try:
+        status = control.ask(file.control_socket, "status")
+    except SetupError:
+        status = {}
+    yield _agent(config, status)
+    if getattr(config.settings, "database", None) == "global":
+        yield _broker(status)
+    if isinstance(encapsulation, PortAddress):
+        yield from _links(config)
+    else:
+        yield from _trees(status)
+
+
+def _agent(config: Config, status: Status) -> Finding:
+    file = config.file
+    if not status:
+        found = f"none answers at {file.control_socket}"
+        return _of_agent(Verdict.WARNING, found, "systemctl start tpm-agent")
+    if not status["ready"]:
+        return _of_agent(Verdict.PROBLEM, status["trouble"], "see `journalctl -u tpm-agent`")
+    running = status["host"], status["scheme"], status["settings"]
+    if running != (file.host, file.scheme, config.settings.model_dump(mode="json")):
+        found = "it runs another configuration than the file's"
+        return _of_agent(Verdict.WARNING, found, "systemctl reload tpm-agent")
+    return _of_agent(Verdict.OK, f"ready, with {status['flows']} flows")
+
+
+def _broker(status: Status) -> Finding:
+    if "broker" not in status:
+        return _of_broker(Verdict.SKIPPED, "only a running agent connects to it")
+    broker = status["broker"]
+    if broker["connected"]:
+        return _of_broker(Verdict.OK, f"connected to {broker['address']}")
+    fix = "start the broker, or correct its address and credentials in [schemes.tpm]"
+    return _of_broker(Verdict.PROBLEM, broker["trouble"], fix)
+
+
+def _links(config: Config) -> Iterator[Finding]:
+    for number, interface in enumerate(config.file.bridge.uplinks):
+        try:
+            with Prober(interface) as prober:
+                yield from Walk(config.topology, Port(config.file.host, number), prober).findings()
+        except TpmError as error:
+            yield _of_cabling(Verdict.SKIPPED, str(error))
+
+
+def _trees(status: Status) -> Iterator[Finding]:
+    """Ordinary switches do not name themselves, so all that shows is a tree that fails."""
+    dead = {tor: vlans for tor, vlans in status.get("blacklists", {}).items() if vlans}
+    for tor, vlans in dead.items():
+        found = f"the trees {', '.join(map(str, vlans))} do not reach {tor}"
+        fix = "check their links, and the switches' trunks (`tpm-manager trees`)"
+        yield _of_cabling(Verdict.PROBLEM, found, fix)
+    if not dead:
+        yield _of_cabling(
+            Verdict.SKIPPED, "VLAN switches do not show it; no tree in use has failed"
+        )

@@ -1,0 +1,118 @@
+"""Fabrics of ordinary learning switches, on which `tpm` and `stp` run."""
+
+import asyncio
+from abc import abstractmethod
+from collections import defaultdict
+from typing import Any
+
+from tpm.lab import broker, openvswitch
+from tpm.lab.bridges import start_bridges
+from tpm.lab.fabrics.base import Baseline, Fabric
+from tpm.lab.lab import Lab
+from tpm.lab.plan import Plan
+from tpm.lab.processes import batch, in_parallel, require_programs
+from tpm.schemes.host.tpm.settings import TpmSettings, TreeSettings
+from tpm.schemes.host.tpm.stp import plan_in_force
+from tpm.schemes.trees import plan as trees
+from tpm.switches.learning import load_learning_switches
+from tpm.wire.format import SIGNAL_ETHERTYPE
+
+PLAN_FILE = "plan.json"
+"""In the lab's directory: the trees that its agents read."""
+
+
+class _LearningFabric(Fabric):
+    encapsulations = ("vlan",)
+
+    @classmethod
+    def check(cls, plan: Plan) -> None:
+        super().check(plan)
+        if _needs_broker(plan):
+            require_programs(broker.PROGRAMS)
+
+    def start(self) -> None:
+        lab = self.lab
+        plan = plan_in_force(lab.topology, _settings(lab.plan))
+        trees.write_plan(plan, lab.directory / PLAN_FILE)
+        _favour_tagged_signalling(lab)
+        self._start_switches(plan)
+        if _needs_broker(lab.plan):
+            broker.Broker(lab).start()
+
+    def agent_settings(self, host: str) -> dict[str, Any]:
+        settings = super().agent_settings(host) | {"plan": str(self.lab.directory / PLAN_FILE)}
+        if _needs_broker(self.lab.plan):
+            settings["broker"] = broker.Broker(self.lab).address
+        return settings
+
+    @abstractmethod
+    def _start_switches(self, plan: trees.Plan) -> None: ...
+
+
+class KernelLearningFabric(_LearningFabric):
+    @classmethod
+    def check(cls, plan: Plan) -> None:
+        super().check(plan)
+        require_programs({"clang": "clang"})
+
+    def _start_switches(self, plan: trees.Plan) -> None:
+        lab = self.lab
+        trunks = plan.trunks(lab.topology)
+        load_learning_switches(trunks, lab.fabric_namespace, lab.switch_interfaces)
+
+
+class OvsLearningFabric(_LearningFabric):
+    """Stock bridges, which get their trunks as `tpm-manager trees` gives them."""
+
+    default_rate_bps = 2_000_000
+
+    @classmethod
+    def baseline(cls, plan: Plan) -> Baseline:
+        return Baseline("non-blocking (learning OVS)", plan.fabric, "stp")
+
+    def _start_switches(self, plan: trees.Plan) -> None:
+        from tpm.manager.trunks import install_trees  # other fabrics do without the OVSDB client
+
+        lab = self.lab
+        asyncio.run(install_trees(start_bridges(lab), plan))
+        bridges = map(lab.short_name, lab.topology.switches)
+        openvswitch.OpenVSwitch(lab).vsctl(f"set-fail-mode {name} standalone" for name in bridges)
+
+
+def _settings(plan: Plan) -> TreeSettings:
+    settings = plan.scheme.settings(plan.host_rate_bps)
+    assert isinstance(settings, TreeSettings)
+    return settings
+
+
+def _needs_broker(plan: Plan) -> bool:
+    settings = _settings(plan)
+    return (
+        isinstance(settings, TpmSettings) and settings.database == "global" and not settings.broker
+    )
+
+
+def _favour_tagged_signalling(lab: Lab) -> None:
+    """Queue it with other signalling, as a real switch would for its 802.1Q priority.
+
+    The kernel holds the outer tag either in the frame or beside it, so a classic BPF program looks
+    for the ethertype behind none, one and two.
+    """
+    load_half, jump_if_equal, stop = 0x28, 0x15, 0x06
+    tag, no, yes = 0x8100, 0, 0xFFFF_FFFF
+    program: list[tuple[int, int, int, int]] = []
+    for depth in range(3):
+        to_no = 3 * (2 - depth)
+        program += [
+            (load_half, 0, 0, 12 + 4 * depth),
+            (jump_if_equal, to_no + 2, 0, SIGNAL_ETHERTYPE),
+            (jump_if_equal, 0, to_no, tag),
+        ]
+    program += [(stop, 0, 0, no), (stop, 0, 0, yes)]
+    bytecode = ",".join([str(len(program)), *(" ".join(map(str, step)) for step in program)])
+    scripts = defaultdict(list)
+    for link in lab.topology.links:
+        for namespace, name in map(lab.interface, link.ends if link.rate_bps else ()):
+            place = f"dev {name} parent 1: protocol 802.1Q"
+            scripts[namespace].append(f"filter add {place} bpf bytecode '{bytecode}' flowid 1:2")
+    in_parallel(lambda namespace: batch("tc", namespace, scripts[namespace]), scripts)

@@ -1,5 +1,0 @@
-"""`adaptive`: each host searches, with probes alone, for paths on which its elephants meet none."""
-
-from tpm.schemes.adaptive.scheme import Adaptive
-
-__all__ = ["Adaptive"]

@@ -1,0 +1,1 @@
+"""The schemes that run in `tpm-manager`, which routes for OpenFlow switches."""

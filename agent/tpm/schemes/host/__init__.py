@@ -1,0 +1,1 @@
+"""The schemes that run in each host's agent."""

@@ -1,0 +1,53 @@
+"""STP, the TPM paper's baseline: every flow takes the same tree."""
+
+import random
+from typing import Any, TypeVar
+
+from tpm.schemes.base import Scheme
+from tpm.schemes.host.tpm.routes import Routes
+from tpm.schemes.host.tpm.settings import TreeSettings
+from tpm.schemes.trees.plan import UNTAGGED, Plan, read_plan
+from tpm.schemes.trees.planning import structural_plan
+from tpm.topology import Path, Topology
+
+TreeSettingsT = TypeVar("TreeSettingsT", bound=TreeSettings)
+
+
+class Stp(Scheme[TreeSettingsT]):
+    """Sends everything over one spanning tree: the plan's first, which is its shortest."""
+
+    settings_type = TreeSettings
+    encapsulation = "vlan"
+
+    def __init__(
+        self, topology: Topology, host: str, settings: TreeSettingsT, rng: random.Random
+    ) -> None:
+        super().__init__(topology, host, settings, rng)
+        self.plan = plan_in_force(topology, settings)
+        self.routes = Routes(topology, self.plan, host)
+
+    @classmethod
+    def check(cls, topology: Topology, settings: TreeSettingsT) -> None:
+        plan_in_force(topology, settings)
+
+    def candidates(self, tor: str) -> tuple[Path, ...]:
+        return (self.routes.to(tor, self.plan.vlans[0]),)
+
+    def new_flow_paths(self, destination: str) -> tuple[Path, ...]:
+        return self.candidates(self.topology.tor_of(destination))
+
+    def flood_vlans(self) -> tuple[int, int]:
+        """The trees for broadcasts and unknown addresses: of untagged, and of tagged tenants."""
+        return UNTAGGED, self.plan.vlans[0]
+
+    def describe(self, path: Path) -> dict[str, Any]:
+        return {"vlan": getattr(path, "vlan", None)}
+
+    def status(self, now_s: float) -> dict[str, Any]:
+        return {"trees": self.plan.vlans}
+
+
+def plan_in_force(topology: Topology, settings: TreeSettings) -> Plan:
+    if settings.plan is None:
+        return structural_plan(topology)
+    return read_plan(settings.plan, topology)

@@ -1,6 +1,0 @@
-"""TPM's selection phase: each flow takes the VLAN tree that is least used on its way."""
-
-from tpm.schemes.tpm.scheme import Tpm
-from tpm.schemes.tpm.stp import Stp
-
-__all__ = ["Stp", "Tpm"]

@@ -1,0 +1,120 @@
+"""The channels for queries and news, given frames as switches would have stamped them."""
+
+import asyncio
+from collections import Counter
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scapy.layers.l2 import Ether
+
+from tpm.edge.channels.base import Services
+from tpm.edge.channels.notifications import Messenger
+from tpm.edge.channels.queries import Queries
+from tpm.edge.daemon.config import Config, ConfigFile
+from tpm.schemes.failures.news import News, Scope, Tell
+from tpm.schemes.host.dard.queries import PortState, QueryLost, StateQuery, StateReply
+from tpm.schemes.host.dard.scheme import DardSettings
+from tpm.topology import Path, Port, load_topology
+from tpm.wire import Signal
+
+FATTREE = load_topology("fattree:4")
+TO_C1 = Path.follow(FATTREE, "h0", [0, 2, 3])
+NEWS = News(Port("a0", 2), 0.2, "h0", Scope.RACK)
+TELL = Tell(Path.follow(FATTREE, "h0", [0, 2, 1, 1]), NEWS)
+
+
+class Host:
+    def __init__(self, channel_type):
+        self.sent, self.heard, self.counters = [], [], Counter()
+        file = ConfigFile(version=1, host="h0", topology="fattree:4", bridge={"uplink": "eth0"})
+        config = Config(file, FATTREE, DardSettings())
+        self.channel = channel_type(Services(config, self._send, self.heard.append, self.counters))
+
+    def send(self, decision):
+        self.channel.carry_out(decision)
+        return self.sent[-1]
+
+    def _send(self, frame):
+        self.sent.append(frame)
+        return True
+
+
+def forwarded(frame, node="e0"):
+    """The frame as it leaves the fabric, and the host that gets it. Port n has n elephants."""
+    packet = Ether(frame)
+    for record in packet[Signal].records:
+        record.switch = FATTREE.switch_index[node]
+        record.rate_kbps, record.elephants = 10_000, record.port
+        node = node if record.stay else FATTREE.peers(node)[record.port].node
+    packet[Signal].cursor = len(packet[Signal].records)
+    return bytes(packet), node
+
+
+def in_loop(test):
+    return lambda: asyncio.run(test())
+
+
+@in_loop
+async def test_a_query_comes_home_with_the_state_of_the_ports_it_named():
+    host, query = Host(Queries), StateQuery(TO_C1, (1, 3))
+    reply, receiver = forwarded(host.send(query))
+    assert receiver == "h0"
+    assert host.channel.receive(reply)
+    assert host.heard == [StateReply(query, {1: PortState(10**7, 1), 3: PortState(10**7, 3)})]
+
+
+@in_loop
+async def test_repeated_unasked_and_late_replies_are_counted_and_change_nothing():
+    host = Host(Queries)
+    reply, _ = forwarded(host.send(StateQuery(TO_C1, (1,))))
+    unasked, _ = forwarded(Host(Queries).send(StateQuery(TO_C1, (1,))))
+    hasty = StateQuery(TO_C1, (1,), timeout_s=0)
+    late, _ = forwarded(host.send(hasty))
+    host.channel.receive(reply)
+    await asyncio.sleep(0.001)
+    for frame in (reply, unasked, late):
+        assert host.channel.receive(frame)
+    assert host.heard[1:] == [QueryLost(hasty)]
+    assert host.counters["queries_late_or_unasked"] == 3
+
+
+@in_loop
+async def test_an_answer_from_another_switch_than_the_topology_says_is_not_believed():
+    host = Host(Queries)
+    miscabled, _ = forwarded(host.send(StateQuery(TO_C1.prefix(2), (2,))), node="e2")
+    assert host.channel.receive(miscabled)
+    assert (host.heard, host.counters["queries_astray"]) == ([], 1)
+
+
+def test_news_arrives_as_it_was_told():
+    frame, receiver = forwarded(Host(Messenger).send(TELL))
+    other = Host(Messenger)
+    assert other.channel.receive(frame)
+    assert (receiver, other.heard) == ("h3", [NEWS])
+
+
+def test_news_that_is_cut_short_is_counted():
+    host = Host(Messenger)
+    frame, _ = forwarded(host.send(TELL))
+    assert host.channel.receive(frame[:-1])
+    assert (host.heard, host.counters["news_malformed"]) == ([], 1)
+
+
+@pytest.mark.parametrize(
+    ("channel_type", "decision"), [(Queries, StateQuery(TO_C1, (1, 3))), (Messenger, TELL)]
+)
+@settings(max_examples=100, deadline=None, derandomize=True)
+@given(st.dictionaries(st.integers(0, 160), st.integers(0, 255), max_size=3), st.integers(0, 300))
+def test_a_damaged_frame_never_names_what_does_not_exist(channel_type, decision, damage, length):
+    async def exchange():
+        frame, _ = forwarded(host.send(decision))
+        host.channel.receive(bytes(damage.get(i, byte) for i, byte in enumerate(frame[:length])))
+
+    host = Host(channel_type)
+    asyncio.run(exchange())
+    for heard in host.heard:
+        if isinstance(heard, News):
+            assert not FATTREE.is_host(FATTREE.peer(heard.port).node)
+        else:
+            assert tuple(heard.ports) == decision.ports

@@ -1,0 +1,156 @@
+"""The MQTT channel against a real Mosquitto."""
+
+import asyncio
+import contextlib
+import getpass
+import socket
+import subprocess
+from collections import Counter
+from types import SimpleNamespace
+
+import aiomqtt
+import pytest
+from pydantic import ValidationError
+
+from tests.certificates import issue
+from tpm.edge.channels.trees import broker
+from tpm.errors import InputError
+from tpm.schemes.host.tpm.events import Count, Share
+from tpm.schemes.host.tpm.routes import Routes
+from tpm.schemes.host.tpm.settings import TpmSettings
+from tpm.schemes.trees.planning import structural_plan
+from tpm.topology import load_topology
+
+TOPOLOGY = load_topology("leafspine:2,2,1")
+PATH = Routes(TOPOLOGY, structural_plan(TOPOLOGY), "h0").to(TOPOLOGY.tor_of("h1"), 100)
+
+
+@pytest.fixture(autouse=True)
+def quick_retries(monkeypatch):
+    monkeypatch.setattr(broker, "RETRY_S", 0.05)
+
+
+@pytest.fixture
+def port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+@contextlib.contextmanager
+def mosquitto(directory, port, *lines):
+    file = directory / "mosquitto.conf"
+    file.write_text("\n".join([f"user {getpass.getuser()}", f"listener {port} 127.0.0.1", *lines]))
+    with subprocess.Popen(["/usr/sbin/mosquitto", "-c", file], stderr=subprocess.DEVNULL) as server:
+        try:
+            yield
+        finally:
+            server.kill()
+
+
+class Host(broker.Broker):
+    """The channel, with a list in place of its scheme."""
+
+    def __init__(self, name, **settings):
+        self.heard, self.counters = [], Counter()
+        file = SimpleNamespace(host=name)
+        config = SimpleNamespace(file=file, topology=TOPOLOGY, settings=TpmSettings(**settings))
+        super().__init__(
+            SimpleNamespace(config=config, tell_scheme=self.heard.append, counters=self.counters)
+        )
+
+    @property
+    def trouble(self):
+        return self.status()["broker"]["trouble"]
+
+    def share(self, flows):
+        self.carry_out(Share(frozenset([Count(PATH, flows, 0)])))
+
+    def knows(self, flows):
+        return self.heard and self.heard[-1].counts == {Count(PATH, flows, 0)}
+
+
+@contextlib.asynccontextmanager
+async def running(*hosts):
+    async with asyncio.timeout(60), asyncio.TaskGroup() as group:
+        tasks = [group.create_task(host.run()) for host in hosts]
+        yield
+        for task in tasks:
+            task.cancel()
+
+
+async def until(condition):
+    while not condition():  # noqa: ASYNC110
+        await asyncio.sleep(0.01)
+
+
+async def passes(sender, receiver, flows):
+    """Share again and again, as a scheme does."""
+    await until(lambda: sender.share(flows) or receiver.knows(flows))
+
+
+def test_counts_pass_before_and_after_the_brokers_death_and_nonsense_is_dropped(tmp_path, port):
+    async def story():
+        a, b = (Host(name, broker=f"mqtt://127.0.0.1:{port}") for name in ("h0", "h1"))
+        async with running(a, b):
+            await until(lambda: "refused" in a.trouble)
+            with mosquitto(tmp_path, port, "allow_anonymous true"):
+                await passes(a, b, 1)
+                async with aiomqtt.Client("127.0.0.1", port) as stranger:
+                    for host, payload in [("h0", b"\xff{"), ("h0", b"[" * 10**5), ("h9", b"{}")]:
+                        await stranger.publish(f"tpm/v1/usage/{host}", payload)
+                    await until(lambda: b.counters["reports_malformed"] == 3)
+                await passes(a, b, 2)
+            await until(lambda: a.trouble and b.trouble)
+            with mosquitto(tmp_path, port, "allow_anonymous true"):
+                await passes(a, b, 3)
+        serials = [report.serial for report in b.heard]
+        assert serials == sorted(set(serials))
+        assert {report.host for report in b.heard} == {"h0"}
+
+    asyncio.run(story())
+
+
+def test_tls_and_passwords_let_in_only_those_who_trust_and_are_trusted(tmp_path, port):
+    authority = issue(tmp_path, "authority")
+    server, client = issue(tmp_path, "server", authority), issue(tmp_path, "client", authority)
+    users, right, wrong = tmp_path / "users", tmp_path / "right", tmp_path / "wrong"
+    subprocess.run(["mosquitto_passwd", "-b", "-c", users, "agent", "open sesame"], check=True)
+    right.write_text("open sesame\n")
+    wrong.write_text("open barley\n")
+    settings = {"broker": f"mqtts://127.0.0.1:{port}", "ca_file": authority.certificate}
+    settings |= {"certificate_file": client.certificate, "key_file": client.key}
+    settings |= {"username": "agent", "password_file": right}
+
+    async def story():
+        a, b = Host("h0", **settings), Host("h1", **settings)
+        guesser = Host("h0", **settings | {"password_file": wrong})
+        doubter = Host("h0", **settings | {"ca_file": issue(tmp_path, "other").certificate})
+        async with running(a, b, guesser, doubter):
+            await passes(a, b, 1)
+            await until(lambda: "Not authorized" in guesser.trouble)
+            await until(lambda: "certificate verify failed" in doubter.trouble)
+        assert "sesame" not in str(a.status())
+
+    lines = f"cafile {authority.certificate}", "require_certificate true", f"password_file {users}"
+    with mosquitto(
+        tmp_path, port, f"certfile {server.certificate}", f"keyfile {server.key}", *lines
+    ):
+        asyncio.run(story())
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"broker": "127.0.0.1:1883"}, "write mqtts://"),
+        ({"broker": "mqtt://127.0.0.1:99999"}, "out of range"),
+        ({"broker": "mqtt://me:secret@127.0.0.1"}, "password_file"),
+        ({"broker": "mqtt://127.0.0.1", "ca_file": "ca.pem"}, "must begin with mqtts"),
+        ({"password_file": "secret"}, "needs username"),
+        ({"topic": "tpm/#"}, "pattern"),
+        ({"broker": "mqtts://127.0.0.1", "ca_file": __file__}, "no authority"),
+        ({"broker": "mqtts://127.0.0.1", "certificate_file": __file__}, "cannot be loaded"),
+    ],
+)
+def test_bad_settings_are_refused_before_anything_runs(settings, cause):
+    with pytest.raises((ValidationError, InputError), match=cause):
+        Host("h0", **settings)
