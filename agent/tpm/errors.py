@@ -1,8 +1,12 @@
 """The errors that reach a user: one message, an exit status, and no traceback."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 from os import PathLike
+
+# All but the line feed, with the marks that reverse the direction of text and lone surrogates.
+CONTROL_CHARACTER = re.compile(r"[\0-\t\v-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 class TpmError(Exception):
@@ -25,9 +29,19 @@ class InputError(TpmError, ValueError):
     def __init__(
         self, cause: str, file: str | PathLike[str] | None = None, line: int | None = None
     ) -> None:
-        place = "" if file is None else f"{file}: " if line is None else f"{file}, line {line}: "
-        super().__init__(place + cause)
+        super().__init__(located(cause, file, line))
         self.cause = cause
+
+
+def located(text: str, file: str | PathLike[str] | None = None, line: int | None = None) -> str:
+    """Put the file and line before a message."""
+    place = "" if file is None else f"{file}: " if line is None else f"{file}, line {line}: "
+    return escaped(place + text)
+
+
+def escaped(text: str) -> str:
+    """Spell out control characters, with which text from a file could command the terminal."""
+    return CONTROL_CHARACTER.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> str:

@@ -21,6 +21,7 @@ from tpm.cli import (
     trees,
     wan,
 )
+from tpm.cli.output import print_notes_as_they_come
 from tpm.errors import TpmError
 
 app = typer.Typer(
@@ -51,6 +52,7 @@ def main() -> None:
     # A command that is told to end cleans up just as it does after Ctrl-C.
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.default_int_handler)
+    print_notes_as_they_come()
     try:
         app(prog_name="tpmctl")
     except TpmError as error:

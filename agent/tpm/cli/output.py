@@ -1,6 +1,7 @@
 """Printing. Results go to standard output, and everything else to standard error."""
 
 import json
+import logging
 import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -9,6 +10,8 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from tpm import notes
+
 # Names come from users' files, so nothing is read as markup. A pipe has no width to wrap at.
 stdout = Console(
     markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 10_000
@@ -16,7 +19,34 @@ stdout = Console(
 stderr = Console(markup=False, emoji=False, highlight=False, stderr=True, soft_wrap=True)
 
 
+class _NotePrinter(logging.Handler):
+    """Prints each note once, and keeps it for the JSON."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.printed: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (text := record.getMessage()) not in self.printed:
+            self.printed.append(text)
+            stderr.print(f"note: {text}")
+
+
+_note_printer = _NotePrinter()
+
+
+def print_notes_as_they_come() -> None:
+    notes.log.addHandler(_note_printer)
+    notes.log.propagate = False
+
+
 def print_json(document: Any) -> None:
+    """Print a result, with the notes taken so far at the head of its `notes`.
+
+    A command that should have the key even when there are none passes `"notes": []`.
+    """
+    if _note_printer.printed and isinstance(document, dict):
+        document = document | {"notes": [*_note_printer.printed, *document.get("notes", [])]}
     print(json.dumps(document, indent=2, allow_nan=False))
 
 

@@ -70,7 +70,7 @@ def print_results(runs: Sequence[Run], as_json: bool, **about: Any) -> None:
     """Print a row a scheme. `about` describes the experiment, as further keys of the JSON."""
     summaries = summarise(runs)
     if as_json:
-        print_json({**about, "results": list(map(asdict, summaries))})
+        print_json({**about, "results": list(map(asdict, summaries)), "notes": []})
         return
     print_table(*comparison_table(summaries))
     if sizes := size_table(summaries):
