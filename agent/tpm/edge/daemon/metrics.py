@@ -101,15 +101,11 @@ class _Collector:
         labels = {key: status[key] for key in ("host", "scheme", "version")}
         yield InfoMetricFamily(_PREFIX + "build", "What runs here.", labels)
 
-        avoided = set(map(agent.config.topology.link_at, agent.scheme.avoided))
         gauges = {
-            "ready": ("1 while the bridge holds the agent's rules.", status["ready"]),
-            "tenant_ports": ("Ports that are served.", len(status["tenants"])),
-            "unserved_ports": ("Trunks and bonds on the bridge.", len(status["unserved_ports"])),
-            "unplugged_uplinks": ("Uplinks with no carrier.", len(status["unplugged_uplinks"])),
+            "ready": ("1 while the datapath works.", status["ready"]),
             "active_flows": ("Flows that leave this host now.", status["flows"]),
             "active_elephants": ("Those of them that are elephants.", status["elephants"]),
-            "avoided_links": ("Links that are taken to have failed.", len(avoided)),
+            **agent.datapath.gauges(),
         }
         if broker := status.get("broker"):
             gauges["broker_connected"] = "1 while counts are shared.", broker["connected"]
@@ -129,6 +125,6 @@ class _Collector:
     def _rates_bps(self) -> Counter[str]:
         """A flow that stays under the ToR counts under the ToR's own name."""
         rates: Counter[str] = Counter()
-        for flow in self._agent.flows.flows:
+        for flow in self._agent.datapath.flows:
             rates[flow.path.nodes[:3][-1]] += round(flow.rate_bps)
         return rates

@@ -7,7 +7,6 @@ restart. If it is refused, or fails before it is ready, the old configuration go
 import asyncio
 import contextlib
 import logging
-import os
 import signal
 from pathlib import Path
 from typing import NoReturn
@@ -15,7 +14,7 @@ from typing import NoReturn
 from tpm.edge.agent import Agent
 from tpm.edge.daemon import control, metrics, reports, systemd
 from tpm.edge.daemon.config import Config, load_config
-from tpm.errors import SetupError, TpmError
+from tpm.errors import TpmError
 
 log = logging.getLogger(__name__)
 
@@ -50,10 +49,7 @@ class Service:
 
     async def _prepare(self) -> Agent:
         agent = Agent(await asyncio.to_thread(load_config, self._file))
-        database = agent.config.file.bridge.run_directory / "db.sock"
-        if os.access(database, os.F_OK) and not os.access(database, os.W_OK):
-            raise SetupError(f"{database} is closed to this user; run tpm-agent as root")
-        await agent.check()
+        await agent.datapath.check()
         return agent
 
     async def _run_or_fall_back(self, agent: Agent) -> Agent:
@@ -89,7 +85,7 @@ class Service:
 
     async def _announce(self, agent: Agent) -> NoReturn:
         file = agent.config.file
-        well = f"{file.host} runs {file.scheme} on {file.bridge.name}"
+        well = f"{file.host} runs {file.scheme} on {agent.datapath.place}"
         while not agent.ready.is_set():
             systemd.notify(f"STATUS={agent.trouble}")
             with contextlib.suppress(TimeoutError):

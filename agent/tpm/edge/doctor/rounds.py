@@ -23,7 +23,7 @@ _of_agent, _of_broker, _of_cabling = (partial(Finding, s) for s in ("agent", "br
 
 
 def examine(config: Config) -> Iterator[Finding]:
-    file, encapsulation = config.file, Agent(config).encapsulation
+    file, encapsulation = config.file, Agent(config).datapath.encapsulation
     yield Finding("configuration", Verdict.OK, f"{file.host} runs {file.scheme}")
     findings, tenants = asyncio.run(check_openvswitch(file.bridge))
     yield from findings

@@ -1,0 +1,285 @@
+"""The datapath in which the agent owns an Open vSwitch bridge.
+
+The flows and the channels live as long as the agent. The tasks that need OpenFlow live as
+long as one connection, and starting, reconnecting and reloading all go through `_session`.
+"""
+
+import asyncio
+import contextlib
+import logging
+import os
+import pkgutil
+import time
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import asdict
+from typing import Any, NoReturn
+
+from tpm.edge.bridge.declaration import Declaration
+from tpm.edge.bridge.encapsulations.base import create_encapsulation
+from tpm.edge.bridge.failover import Uplinks
+from tpm.edge.bridge.flows import FlowTable
+from tpm.edge.bridge.pipeline import Table
+from tpm.edge.bridge.ports import COLUMNS, Bridge, Ports
+from tpm.edge.bridge.uplink import check_uplinks, raise_uplinks
+from tpm.edge.channels.base import Channel, Services
+from tpm.edge.daemon.config import Config
+from tpm.edge.daemon.control import Commands
+from tpm.edge.datapath import IDLE_POLL_S, AgentServices, Datapath, Gauges, run_together
+from tpm.errors import InputError, SetupError, unknown
+from tpm.ovs.codec import ofp
+from tpm.ovs.dumps import dump_rules
+from tpm.ovs.monitor import read_changes, watch
+from tpm.ovs.openflow import Connection, Disconnected, Refused, openflow, packet_in_frame
+from tpm.ovs.ovsdb import Unreachable, open_ovsdb
+from tpm.ovs.reconciler import Reconciler
+from tpm.schemes.events import Decision, Flow, Move
+
+log = logging.getLogger(__name__)
+
+RETRY_S = 0.25
+AUDIT_S = 2.0
+"""How often the bridge's rules are read back, in case someone else has changed them."""
+BUSY_POLL_S = 0.2
+"""How often counters are read while flows send."""
+POLL_SHARE = 0.05
+"""With very many flows they are read less often, so as to take this share of a core at most."""
+
+
+class BridgeDatapath(Datapath):
+    """Keeps the bridge's rules as declared, and reads and moves flows through their pins."""
+
+    def __init__(self, config: Config, agent: AgentServices) -> None:
+        super().__init__(agent)
+        self.config = config
+        self.counters = agent.counters
+        self.scheme = agent.scheme
+        self.encapsulation = create_encapsulation(config, self.scheme)
+        self.flow_table = FlowTable(self.encapsulation, self.counters)
+        services = Services(config, self._send_frame, agent.observe, self.counters)
+        self.channels: list[Channel] = [
+            pkgutil.resolve_name(name)(services) for name in self.encapsulation.channels
+        ]
+        self.ports = self.served = Ports()
+        """The ports that OVSDB shows, and those that the bridge has rules for."""
+        self._declaration = Declaration(self.encapsulation)
+        self._connection: Connection | None = None
+        self._uplinks = Uplinks(self.encapsulation)
+        self._stale = asyncio.Event()
+        self._avoided = self.scheme.avoided
+        self._pinned = asyncio.Event()
+
+    async def check(self) -> None:
+        database = self.config.file.bridge.run_directory / "db.sock"
+        if os.access(database, os.F_OK) and not os.access(database, os.W_OK):
+            raise SetupError(f"{database} is closed to this user; run tpm-agent as root")
+        await check_uplinks(self.config.file, self.encapsulation.overhead_bytes)
+
+    async def run(self) -> None:
+        await run_together(self._keep_bridge(), *(channel.run() for channel in self.channels))
+
+    @property
+    def flows(self) -> Collection[Flow]:
+        return self.flow_table.flows
+
+    @property
+    def busy(self) -> bool:
+        return self.flow_table.busy
+
+    def update_new_flow_paths(self) -> None:
+        self._stale.set()
+        if self.scheme.avoided is not self._avoided:
+            self._log_avoided()
+
+    def move(self, move: Move) -> None:
+        for message in self.flow_table.move(move):
+            if self._connection:
+                self._connection.send(message)
+
+    def carry_out(self, decision: Decision) -> None:
+        next(c for c in self.channels if isinstance(decision, c.decisions)).carry_out(decision)
+
+    @property
+    def place(self) -> str:
+        return self.config.file.bridge.name
+
+    def status(self) -> dict[str, Any]:
+        section = self.config.file.bridge
+        report = {
+            "topology": self.config.topology.name,
+            "bridge": section.name,
+            "uplinks": section.uplinks,
+            "unplugged_uplinks": [section.uplinks[n] for n in sorted(self.ports.unplugged)],
+            "tenants": [asdict(tenant) for tenant in self.served.tenants],
+            "unserved_ports": self.served.unserved,
+        }
+        for channel in self.channels:
+            report |= channel.status()
+        return report
+
+    def gauges(self) -> Gauges:
+        avoided = set(map(self.config.topology.link_at, self.scheme.avoided))
+        return {
+            "tenant_ports": ("Ports that are served.", len(self.served.tenants)),
+            "unserved_ports": ("Ports on the bridge that are not.", len(self.served.unserved)),
+            "unplugged_uplinks": ("Uplinks with no carrier.", len(self.ports.unplugged)),
+            "avoided_links": ("Links that are taken to have failed.", len(avoided)),
+        }
+
+    def commands(self) -> Commands:
+        return {"flows": self._describe_flows, "paths": self._describe_paths}
+
+    def _describe_flows(self, elephants_only: bool = False) -> dict[str, Any]:
+        return {"flows": self.flow_table.describe(elephants_only)}
+
+    def _describe_paths(self, destination: str | None = None) -> dict[str, Any]:
+        """The paths to one host or ToR; without one, to those in use, or to all if none is."""
+        topology, scheme = self.config.topology, self.scheme
+        carried = Counter(flow.path for flow in self.flows)
+        if destination is None:
+            in_use = {path.end for path in carried}
+            targets = [tor for tor in topology.tors if tor in in_use] or list(topology.tors[:64])
+        elif topology.is_host(destination) or destination in topology.tors:
+            targets = [destination]
+        else:
+            raise InputError(unknown("host or ToR", destination, topology.hosts + topology.tors))
+        rows = []
+        for target in targets:
+            tor, offered = topology.tor_of(target), scheme.new_flow_paths(target)
+            taken = (path for path in carried if path.end == tor)
+            rows += [
+                {"tor": tor, "path": path.nodes, "port_address": path.ports}
+                | {"offered": path in offered, "flows": carried[path]}
+                | scheme.describe(path)
+                for path in dict.fromkeys([*scheme.candidates(tor), *offered, *taken])
+            ]
+        return {"paths": rows}
+
+    async def _keep_bridge(self) -> NoReturn:
+        section = self.config.file.bridge
+        while True:
+            try:
+                async with open_ovsdb(f"unix:{section.run_directory}/db.sock", COLUMNS) as database:
+                    bridge = Bridge(database, section)
+                    while True:
+                        await self._session(bridge)
+            except Unreachable as error:
+                self.attached.clear()
+                await self._wait_out(str(error))
+
+    async def _session(self, bridge: Bridge) -> None:
+        section = self.config.file.bridge
+        await bridge.claim()
+        await self.encapsulation.prepare(bridge)
+        management = section.run_directory / f"{section.name}.mgmt"
+        try:
+            streams = await asyncio.open_unix_connection(management)
+        except OSError as error:
+            await self._wait_out(f"cannot open {management} ({error.strerror}); start ovs-vswitchd")
+            return
+        await raise_uplinks(self.config.file)
+        try:
+            async with openflow(*streams, self._receive) as connection:
+                self._connection = connection
+                self._read_ports(bridge)
+                for channel in self.channels:
+                    channel.connected()
+                for table in self.encapsulation.watched:
+                    connection.send(watch(table))
+                self.attached.set()
+                await run_together(
+                    connection.ended(),
+                    self._watch_ports(bridge),
+                    self._keep_rules(connection),
+                    self._poll_flows(connection),
+                    self._uplinks.keep_announcing(connection),
+                )
+        except (Disconnected, Refused) as error:
+            self._connection = None
+            self.attached.clear()
+            await self._wait_out(f"{management}: {error}")
+
+    async def _wait_out(self, trouble: str) -> None:
+        self.agent.report(trouble)
+        await asyncio.sleep(RETRY_S)
+
+    async def _watch_ports(self, bridge: Bridge) -> NoReturn:
+        while True:
+            seen = bridge.database.version
+            self._read_ports(bridge)
+            await bridge.database.changed(seen)
+
+    def _read_ports(self, bridge: Bridge) -> None:
+        ports = bridge.ports()
+        for name in set(ports.unserved) - set(self.ports.unserved):
+            log.warning("the port %s is a trunk or a bond, and only access ports are served", name)
+        self.ports = ports
+        self._uplinks.follow(ports)
+        self.update_new_flow_paths()
+
+    async def _keep_rules(self, connection: Connection) -> NoReturn:
+        reconciler, audit_at_s = Reconciler(connection), 0.0
+        while True:
+            self._stale.clear()
+            ports = self.ports
+            audit_due = time.monotonic() >= audit_at_s
+            if audit_due:
+                reconciler.doubt()
+                audit_at_s = time.monotonic() + AUDIT_S
+            if self._declaration.refresh(ports) or audit_due:
+                live = self.encapsulation.live_uplinks()
+                self.counters["rule_changes"] += await reconciler.apply(self._declaration)
+                self.served = ports
+                self._uplinks.note_installed(live)
+            uplink = self.config.file.bridge.uplink
+            self.agent.report(
+                None if any(ports.uplinks) else f"OVS has not opened the uplink {uplink}"
+            )
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(audit_at_s - time.monotonic()):
+                    await self._stale.wait()
+
+    async def _poll_flows(self, connection: Connection) -> NoReturn:
+        while True:
+            began_s, moves = time.process_time(), self.counters["moves"]
+            self._pinned.clear()
+            dump = await dump_rules(connection, Table.PINS)
+            if self.counters["moves"] != moves:
+                continue  # the dump may show a flow on the path that it has just left
+            for message in self.flow_table.update(time.monotonic(), dump):
+                connection.send(message)
+            self.polled.set()
+            for channel in self.channels:
+                channel.review(self.flows)
+            rested_at_s = time.monotonic() + (time.process_time() - began_s) / POLL_SHARE
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(BUSY_POLL_S if self.busy else IDLE_POLL_S):
+                    await self._pinned.wait()
+            await asyncio.sleep(rested_at_s - time.monotonic())
+
+    def _log_avoided(self) -> None:
+        before, self._avoided = self._avoided, self.scheme.avoided
+        link_at = self.config.topology.link_at
+        for link in set(map(link_at, self._avoided - before)):
+            log.warning("avoiding the failed link %s - %s", link.a, link.b)
+        for link in set(map(link_at, before - self._avoided)):
+            log.info("using the link %s - %s again", link.a, link.b)
+
+    def _send_frame(self, frame: bytes) -> bool:
+        way_out = self._uplinks.way_out(frame)
+        if self._connection is None or not way_out:
+            return False
+        self.counters["signalling_bytes"] += len(frame)
+        return self._connection.send_frame(frame, way_out)
+
+    def _receive(self, kind: int, message: bytes) -> None:
+        if kind == ofp.OFPT_PACKET_IN:
+            frame = packet_in_frame(message)
+            if not any(channel.receive(frame) for channel in self.channels):
+                self.counters["foreign_frames"] += 1
+        elif kind == ofp.OFPT_MULTIPART_REPLY:
+            for change in read_changes(message):
+                if change.table == Table.PINS and not change.removed:
+                    self._pinned.set()
+                for channel in self.channels:
+                    channel.notice(change)
