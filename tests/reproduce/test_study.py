@@ -1,6 +1,6 @@
 import pytest
 
-from tpm.reproduce.study import Finding
+from tpm.reproduce.study import Claim
 
 
 @pytest.mark.parametrize(
@@ -14,9 +14,9 @@ from tpm.reproduce.study import Finding
     ],
 )
 def test_a_gain_is_judged_against_the_claim(ours, verdict):
-    assert Finding.of("", "", [ours], "share").against(0.3).verdict == verdict
+    assert Claim.of("", "", [ours], "share").against(0.3).verdict == verdict
 
 
 def test_anything_within_a_claimed_range_holds():
-    finding = Finding.of("", "", [0.6, 0.7], "share").against(0.21, up_to=0.72)
-    assert (finding.claimed, finding.verdict) == ("21% to 72%", "holds")
+    claim = Claim.of("", "", [0.6, 0.7], "share").against(0.21, up_to=0.72)
+    assert (claim.claimed, claim.verdict) == ("21% to 72%", "holds")

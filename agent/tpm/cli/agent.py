@@ -18,7 +18,7 @@ SocketOption = Annotated[
 
 
 def status(socket: SocketOption = DEFAULT_SOCKET, as_json: JsonOption = False) -> None:
-    """Show how this host's agent stands."""
+    """Show the state of this host's agent."""
     report = ask(socket, "status")
     if as_json:
         print_json(report)
@@ -46,7 +46,9 @@ def status(socket: SocketOption = DEFAULT_SOCKET, as_json: JsonOption = False) -
 
 
 def flows(
-    elephants: Annotated[bool, typer.Option("--elephants", help="Only those.")] = False,
+    elephants: Annotated[
+        bool, typer.Option("--elephants", help="List only the elephant flows.")
+    ] = False,
     socket: SocketOption = DEFAULT_SOCKET,
     as_json: JsonOption = False,
 ) -> None:
@@ -78,7 +80,7 @@ def flow_table(listed: list[dict[str, Any]]) -> Table:
 
 def paths(
     destination: Annotated[
-        str | None, typer.Argument(metavar="[HOST]", help="Or a ToR. Default: those in use.")
+        str | None, typer.Argument(metavar="[HOST]", help="A host or a ToR. Default: all in use.")
     ] = None,
     socket: SocketOption = DEFAULT_SOCKET,
     as_json: JsonOption = False,

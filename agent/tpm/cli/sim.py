@@ -66,14 +66,21 @@ def sim(
     ] = None,
     timers: Annotated[
         Timers,
-        typer.Option(help="The schemes' own, or the lab's: by default on links up to 100M."),
+        typer.Option(
+            help="The schemes' default timers, or those scaled for a lab. "
+            "auto takes the lab's on links up to 100M."
+        ),
     ] = Timers.AUTO,
     seed: SeedOption = 0,
     seeds: SeedsOption = 1,
     jobs: JobsOption = None,
     report: ReportOption = None,
-    fabric: Annotated[str | None, typer.Option(help="As for bench; changes nothing.")] = None,
-    mtu: Annotated[int | None, typer.Option(help="As for bench; changes nothing.")] = None,
+    fabric: Annotated[
+        str | None, typer.Option(help="Ignored, so that bench's arguments also work here.")
+    ] = None,
+    mtu: Annotated[
+        int | None, typer.Option(help="Ignored, so that bench's arguments also work here.")
+    ] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Compare schemes in a flow-level simulator, beside a non-blocking switch. Needs no root.

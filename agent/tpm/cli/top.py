@@ -23,15 +23,17 @@ _OTHER_LINES = 10  # of the summary, the gaps and the tables' headings
 
 
 def top(
-    interval: Annotated[float, typer.Option(min=0.1, max=3600, help="Seconds between looks.")] = 1,
-    once: Annotated[bool, typer.Option("--once", help="Print once, as into a pipe.")] = False,
+    interval: Annotated[
+        float, typer.Option(min=0.1, max=3600, help="Seconds between updates.")
+    ] = 1,
+    once: Annotated[bool, typer.Option("--once", help="Print once and exit.")] = False,
     socket: SocketOption = DEFAULT_SOCKET,
     as_json: JsonOption = False,
 ) -> None:
     """Watch this host's elephants, their paths and the load on those. Ctrl-C ends it."""
     if math.isnan(interval):
         raise InputError("--interval takes a number of seconds")
-    seen = _look(socket)
+    seen = _snapshot(socket)
     if as_json:
         print_json(seen)
     elif once or not stdout.is_terminal:
@@ -46,13 +48,13 @@ def _watch(socket: Path, interval_s: float) -> None:
         while True:
             try:
                 rows = max(1, (stdout.height - _OTHER_LINES) // 2)
-                screen.update(Group(*_view(_look(socket), rows)), refresh=True)
+                screen.update(Group(*_view(_snapshot(socket), rows)), refresh=True)
             except SetupError as error:  # the agent may be restarting
                 screen.update(str(error), refresh=True)
             time.sleep(interval_s)
 
 
-def _look(socket: Path) -> dict[str, Any]:
+def _snapshot(socket: Path) -> dict[str, Any]:
     """The fastest elephants come first, and so do the paths that they load most."""
     status = ask(socket, "status")
     elephants = ask(socket, "flows", elephants_only=True)["flows"]

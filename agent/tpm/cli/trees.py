@@ -39,11 +39,15 @@ def trees(
     plain_start: Annotated[
         bool, typer.Option("--plain-start", help="Start from random trees, as the paper does.")
     ] = False,
-    generations: Annotated[int, typer.Option(min=0, help="At most.")] = Search.generations,
+    generations: Annotated[
+        int, typer.Option(min=0, help="Stop after this many generations.")
+    ] = Search.generations,
     patience: Annotated[
         int, typer.Option(min=1, help="Stop after this many generations without gain.")
     ] = Search.patience,
-    population: Annotated[int, typer.Option(min=2, help="At the start.")] = Search.population,
+    population: Annotated[
+        int, typer.Option(min=2, help="The number of trees to start from.")
+    ] = Search.population,
     mutation: Annotated[
         float, typer.Option(min=0, max=1, help="The chance that a child mutates.")
     ] = Search.mutation_chance,
@@ -61,10 +65,10 @@ def trees(
         task = bar.add_task("growing the first trees")
 
         def watch(generation: Generation) -> None:
-            news = f"generation {generation.number}: {generation.best}"
-            bar.update(task, description=news)
+            line = f"generation {generation.number}: {generation.best}"
+            bar.update(task, description=line)
             if not history or generation.best is not history[-1].best:
-                stderr.print(news)
+                stderr.print(line)
             history.append(generation)
 
         plan, cover = make_plan(

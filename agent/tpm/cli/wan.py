@@ -14,7 +14,7 @@ from tpm.topology import load_topology
 from tpm.workload.demands import random_demands, read_demands
 
 if TYPE_CHECKING:
-    from tpm.schemes.controller.dfsm.comparison import Evaluation
+    from tpm.schemes.controller.wan.evaluation import Evaluation
 
 DEFAULT_LOAD = 0.9
 
@@ -50,8 +50,7 @@ def wan(
     """Plan DFSM between sites, beside ECMP, tunnels, per-flow paths and even splits."""
     # NetworkX and NumPy are slow to import, and the other commands need not wait for them.
     from tpm.report import wan as report
-    from tpm.schemes.controller.dfsm.comparison import compare, scaled_to
-    from tpm.schemes.controller.dfsm.planner import DfsmSettings
+    from tpm.schemes.controller.wan.comparison import compare, scaled_to
 
     if load is not None and not 0 < load <= 100:
         raise InputError(f"--load is a share of a link, like 0.9, not {load:g}")
@@ -63,7 +62,7 @@ def wan(
     if load:
         demands = scaled_to(topology, demands, load)
     prepare_report(folder)
-    evaluations = compare(topology, demands, DfsmSettings(paths=paths, propagation=propagation))
+    evaluations = compare(topology, demands, paths, propagation)
     about = report.describe(topology, demands)
     if folder:
         from tpm.report.wan_page import write_report  # matplotlib is optional, and slow to import

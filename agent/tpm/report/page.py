@@ -52,6 +52,8 @@ def draw_svg(draw: Callable[[Figure], None], height_in: float = 3.4) -> str:
 
 
 class Page:
+    """An HTML report, built from top to bottom and then saved."""
+
     def __init__(self, title: str) -> None:
         self._title = escape(title)
         self._parts: list[str] = []

@@ -7,23 +7,23 @@ from tpm.units import format_rate
 from tpm.workload import Summary
 
 
-class Table(NamedTuple):
+class ResultTable(NamedTuple):
     headings: Sequence[str]
     rows: Sequence[Sequence[object]]
 
 
-def comparison_table(summaries: Sequence[Summary]) -> Table:
+def comparison_table(summaries: Sequence[Summary]) -> ResultTable:
     """A row a scheme, and the columns in which any scheme has a figure."""
     cells = [_cells(summary) for summary in summaries]
     headings = [heading for heading in cells[0] if any(row[heading] for row in cells)]
-    return Table(headings, [[row[heading] for heading in headings] for row in cells])
+    return ResultTable(headings, [[row[heading] for heading in headings] for row in cells])
 
 
-def size_table(summaries: Sequence[Summary]) -> Table | None:
+def size_table(summaries: Sequence[Summary]) -> ResultTable | None:
     """Completion times by class of size, if there is more than one class."""
     if all(len(summary.by_size) <= 1 for summary in summaries):
         return None
-    return Table(
+    return ResultTable(
         ["scheme", "size", "transfers", "mean FCT", "99th percentile", "mean slowdown"],
         [
             [

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from tpm.schemes.controller.dfsm.comparison import Evaluation
+from tpm.schemes.controller.wan.evaluation import Evaluation
 from tpm.topology import Topology
 from tpm.units import format_rate
 from tpm.workload.demands import Demand

@@ -10,7 +10,7 @@ from matplotlib.ticker import PercentFormatter
 from tpm.report import wan
 from tpm.report.page import Page, write_csv
 from tpm.report.plots import draw_bars
-from tpm.schemes.controller.dfsm.comparison import Evaluation, LinkLoad, PairHop
+from tpm.schemes.controller.wan.evaluation import Evaluation, LinkLoad, PairHop
 
 _FIGURES = (
     *("scheme", "mean_latency_s", "mean_path_latency_s", "latency_spread"),

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from statistics import fmean
 from typing import NamedTuple
 
-from tpm.reproduce.study import Finding, Study, fixed_pairs, reductions
+from tpm.reproduce.study import Claim, Study, fixed_pairs, reductions
 from tpm.sim.experiment import Contender, Experiment
 from tpm.topology import Topology, load_topology
 from tpm.topology.graph import cable
@@ -31,7 +31,7 @@ _SCHEMES = {"DARD": "dard", "annealing": _ANNEALER, "pVLB": "pvlb", "ECMP": "ecm
 _PATTERNS = ("random", "staggered", "stride")
 
 
-class _Claim(NamedTuple):
+class _Published(NamedTuple):
     """Mean transfer times from Tables 4 and 6, and DARD's moves from Tables 5 and 7."""
 
     annealing_s: float
@@ -45,34 +45,34 @@ class _Claim(NamedTuple):
 # By topology and its size, for each of the patterns.
 _TABLES = {
     ("fattree:8", 8): [
-        _Claim(26.5, 26.1, 29.9, 30.2, 1, 1),
-        _Claim(34.2, 31.3, 35.0, 34.8, 1, 1),
-        _Claim(18.7, 20.6, 24.8, 25.1, 1, 2),
+        _Published(26.5, 26.1, 29.9, 30.2, 1, 1),
+        _Published(34.2, 31.3, 35.0, 34.8, 1, 1),
+        _Published(18.7, 20.6, 24.8, 25.1, 1, 2),
     ],
     ("fattree:16", 16): [
-        _Claim(30.4, 31.2, 34.2, 33.9, 2, 5),
-        _Claim(34.6, 32.5, 34.9, 35.1, 1, 4),
-        _Claim(21.8, 21.8, 25.4, 25.3, 2, 3),
+        _Published(30.4, 31.2, 34.2, 33.9, 2, 5),
+        _Published(34.6, 32.5, 34.9, 35.1, 1, 4),
+        _Published(21.8, 21.8, 25.4, 25.3, 2, 3),
     ],
     ("fattree:32", 32): [
-        _Claim(21.0, 21.7, 23.8, 24.4, 2, 8),
-        _Claim(23.1, 21.1, 24.5, 23.7, 1, 11),
-        _Claim(18.5, 20.3, 22.3, 22.8, 3, 9),
+        _Published(21.0, 21.7, 23.8, 24.4, 2, 8),
+        _Published(23.1, 21.1, 24.5, 23.7, 1, 11),
+        _Published(18.5, 20.3, 22.3, 22.8, 3, 9),
     ],
     ("clos:4,4", 4): [
-        _Claim(27.8, 27.4, 32.4, 32.4, 1, 2),
-        _Claim(30.0, 29.2, 30.7, 30.8, 0, 0),
-        _Claim(31.4, 32.6, 35.8, 35.6, 1, 2),
+        _Published(27.8, 27.4, 32.4, 32.4, 1, 2),
+        _Published(30.0, 29.2, 30.7, 30.8, 0, 0),
+        _Published(31.4, 32.6, 35.8, 35.6, 1, 2),
     ],
     ("clos:8,8", 8): [
-        _Claim(30.9, 30.5, 32.6, 32.5, 1, 3),
-        _Claim(21.0, 19.5, 20.8, 21.4, 1, 2),
-        _Claim(25.4, 26.8, 29.5, 30.0, 2, 4),
+        _Published(30.9, 30.5, 32.6, 32.5, 1, 3),
+        _Published(21.0, 19.5, 20.8, 21.4, 1, 2),
+        _Published(25.4, 26.8, 29.5, 30.0, 2, 4),
     ],
     ("clos:16,16", 8): [  # it has only as many hosts as fattree:8
-        _Claim(18.2, 18.8, 20.5, 20.5, 2, 6),
-        _Claim(19.7, 18.3, 19.7, 19.4, 1, 7),
-        _Claim(21.7, 22.9, 25.3, 26.0, 3, 8),
+        _Published(18.2, 18.8, 20.5, 20.5, 2, 6),
+        _Published(19.7, 18.3, 19.7, 19.4, 1, 7),
+        _Published(21.7, 22.9, 25.3, 26.0, 3, 8),
     ],
 }
 
@@ -83,30 +83,32 @@ class _Figures(NamedTuple):
     most_moves: float
 
 
-def findings(study: Study, largest: int) -> Iterator[Finding]:
+def claims(study: Study, largest: int) -> Iterator[Claim]:
     """Topologies with more hosts than `fattree:largest` are left out."""
-    for (source, size), claims in _TABLES.items():
+    for (source, size), rows in _TABLES.items():
         if size <= largest:
             topology = load_topology(source, _RATE_BPS)
-            for pattern, claim in zip(_PATTERNS, claims, strict=True):
-                yield from _table_cell(study, topology, pattern, claim)
+            for pattern, paper in zip(_PATTERNS, rows, strict=True):
+                yield from _table_cell(study, topology, pattern, paper)
     if largest >= 8:
         for pattern in _PATTERNS:
             yield from _oversubscribed(study, pattern)
         yield from _overhead(study)
 
 
-def _table_cell(study: Study, topology: Topology, pattern: str, claim: _Claim) -> Iterator[Finding]:
+def _table_cell(
+    study: Study, topology: Topology, pattern: str, paper: _Published
+) -> Iterator[Claim]:
     name, figures = _measure(study, topology, pattern)
-    claimed_s = {"DARD": claim.dard_s, "annealing": claim.annealing_s, "pVLB": claim.pvlb_s}
+    claimed_s = {"DARD": paper.dard_s, "annealing": paper.annealing_s, "pVLB": paper.pvlb_s}
     for scheme, time_s in claimed_s.items():
-        yield _gain(name, figures, scheme).against(1 - time_s / claim.ecmp_s)
-    yield _moves_90(name, figures, claim.moves_90)
-    most = Finding.of(name, "DARD: most moves", [f.most_moves for f in figures["DARD"]], "number")
-    yield most.expecting(claim.most_moves, lambda moves: moves <= claim.most_moves)
+        yield _gain(name, figures, scheme).against(1 - time_s / paper.ecmp_s)
+    yield _moves_90(name, figures, paper.moves_90)
+    most = Claim.of(name, "DARD: most moves", [f.most_moves for f in figures["DARD"]], "number")
+    yield most.expecting(paper.most_moves, lambda moves: moves <= paper.most_moves)
 
 
-def _oversubscribed(study: Study, pattern: str) -> Iterator[Finding]:
+def _oversubscribed(study: Study, pattern: str) -> Iterator[Claim]:
     name, figures = _measure(study, _eight_core_tree(), pattern)
     yield _gain(name, figures, "DARD").expecting("above 0", lambda gain: gain > 0)
     yield _gain(name, figures, "annealing")
@@ -114,7 +116,7 @@ def _oversubscribed(study: Study, pattern: str) -> Iterator[Finding]:
     yield _moves_90(name, figures, 2)
 
 
-def _overhead(study: Study) -> Iterator[Finding]:
+def _overhead(study: Study) -> Iterator[Claim]:
     """Figure 15, with endless elephants so that their number is known."""
     topology = load_topology("fattree:8", _RATE_BPS)
     contenders = {
@@ -129,8 +131,8 @@ def _overhead(study: Study) -> Iterator[Finding]:
         name = f"fattree:8, {each * len(topology.hosts):,} elephants"
         return name, study.measure(name, experiment, contenders, lambda run: run.control_bps or 0)
 
-    def ratio(name: str, figure: str, ours: list[float], theirs: list[float]) -> Finding:
-        return Finding.of(name, figure, [1 - cut for cut in reductions(ours, theirs)], "number")
+    def ratio(name: str, figure: str, ours: list[float], theirs: list[float]) -> Claim:
+        return Claim.of(name, figure, [1 - cut for cut in reductions(ours, theirs)], "number")
 
     figure = "DARD: control traffic over annealing's"
     name, few = control_bps(8)
@@ -163,15 +165,15 @@ def _figures(run: Run) -> _Figures:
     return _Figures(fmean(times_s), percentile(moves, 90), max(moves))
 
 
-def _gain(name: str, figures: Mapping[str, list[_Figures]], scheme: str) -> Finding:
+def _gain(name: str, figures: Mapping[str, list[_Figures]], scheme: str) -> Claim:
     ours, ecmp = ([each.mean_fct_s for each in figures[key]] for key in (scheme, "ECMP"))
-    return Finding.of(name, f"{scheme}: transfer time below ECMP", reductions(ours, ecmp), "share")
+    return Claim.of(name, f"{scheme}: transfer time below ECMP", reductions(ours, ecmp), "share")
 
 
-def _moves_90(name: str, figures: Mapping[str, list[_Figures]], claimed: int) -> Finding:
+def _moves_90(name: str, figures: Mapping[str, list[_Figures]], claimed: int) -> Claim:
     moves = [each.moves_90 for each in figures["DARD"]]
-    finding = Finding.of(name, "DARD: moves, 90th percentile", moves, "number")
-    return finding.expecting(claimed, lambda ours: ours <= claimed)
+    claim = Claim.of(name, "DARD: moves, 90th percentile", moves, "number")
+    return claim.expecting(claimed, lambda ours: ours <= claimed)
 
 
 def _eight_core_tree() -> Topology:

@@ -5,7 +5,7 @@ from statistics import fmean
 from typing import NamedTuple
 
 from tpm.errors import InputError
-from tpm.reproduce.study import Finding, Study, fixed_pairs, reductions
+from tpm.reproduce.study import Claim, Study, fixed_pairs, reductions
 from tpm.sim.clock import Delays
 from tpm.sim.experiment import Contender, Experiment
 from tpm.topology import Topology, load_topology
@@ -39,7 +39,7 @@ class _Figures(NamedTuple):
 Figures = Mapping[str, list[_Figures]]
 
 
-def findings(study: Study, k: int, enterprise: Sizes, data_mining: Sizes) -> Iterator[Finding]:
+def claims(study: Study, k: int, enterprise: Sizes, data_mining: Sizes) -> Iterator[Claim]:
     topology = load_topology(f"fattree:{k}", _RATE_BPS)
     for pattern in (f"stride:{k * k // 4}", "random:other-pod", "bijection:other-pod"):
         name = pattern.partition(":")[0]
@@ -58,7 +58,7 @@ def findings(study: Study, k: int, enterprise: Sizes, data_mining: Sizes) -> Ite
             cuts.append(_small_cut(name, figures))
             gains.append(_large_gain(name, figures, "ECMP"))
         for found, claimed in ((cuts, small), (gains, large)):
-            best = max(found, key=lambda finding: finding.ours)
+            best = max(found, key=lambda claim: claim.ours)
             yield from (each.against(claimed if each is best else None) for each in found)
 
 
@@ -87,12 +87,12 @@ def _measure(
     return study.measure(name, experiment, contenders, figures)
 
 
-def _large_gain(name: str, figures: Figures, baseline: str) -> Finding:
+def _large_gain(name: str, figures: Figures, baseline: str) -> Claim:
     ours, theirs = ([each.large_bps for each in figures[key]] for key in ("PFLBS", baseline))
     gains = [-cut for cut in reductions(ours, theirs)]
-    return Finding.of(name, f"large flows' throughput above {baseline}", gains, "share")
+    return Claim.of(name, f"large flows' throughput above {baseline}", gains, "share")
 
 
-def _small_cut(name: str, figures: Figures) -> Finding:
+def _small_cut(name: str, figures: Figures) -> Claim:
     ours, ecmp = ([each.small_fct_s for each in figures[key]] for key in ("PFLBS", "ECMP"))
-    return Finding.of(name, "small flows' FCT below ECMP", reductions(ours, ecmp), "share")
+    return Claim.of(name, "small flows' FCT below ECMP", reductions(ours, ecmp), "share")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from statistics import fmean
 from typing import Literal, Self, TypeVar
 
+from tpm.errors import InputError
 from tpm.sim.experiment import Contender, Experiment, run_all
 from tpm.topology import Topology
 from tpm.workload import Run, Transfer
@@ -14,13 +15,15 @@ from tpm.workload.results import confidence
 
 T = TypeVar("T")
 
+MAX_DURATION_S = 600
+
 Unit = Literal["share", "number"]
 Verdict = Literal["holds", "larger", "smaller", "does not hold"]
 
 
 @dataclass(frozen=True)
-class Finding:
-    """The fields are the keys of `--json`."""
+class Claim:
+    """One figure of a paper beside ours, with a verdict. The fields are the keys of `--json`."""
 
     experiment: str
     figure: str
@@ -36,9 +39,10 @@ class Finding:
         return cls(experiment, figure, fmean(values), confidence(values), unit)
 
     def against(self, claimed: float | None, up_to: float | None = None) -> Self:
-        """A gain holds if ours is within a quarter of it, or of its range, or two points.
+        """Judge our gain against a claimed gain, or a claimed range.
 
-        One that we do not find at all does not hold.
+        The claim holds if ours is within 25% of it, or within two percentage points. If we find
+        no gain at all, it does not hold.
         """
         if claimed is None:
             return self
@@ -57,10 +61,16 @@ class Finding:
 
 @dataclass(frozen=True)
 class Study:
+    """How a paper's experiments are run: with which seeds, for how long, on how many cores."""
+
     seeds: Sequence[int]
     duration_s: float
     processes: int | None = None
     announce: Callable[[str], None] = lambda name: None
+
+    def __post_init__(self) -> None:
+        if not 0 < self.duration_s <= MAX_DURATION_S:
+            raise InputError(f"--duration must be above 0 and at most {MAX_DURATION_S} seconds")
 
     def measure(
         self,

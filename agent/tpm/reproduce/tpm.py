@@ -6,7 +6,7 @@ from dataclasses import replace
 from statistics import fmean
 from typing import Any
 
-from tpm.reproduce.study import Finding, Study, reductions
+from tpm.reproduce.study import Claim, Study, reductions
 from tpm.schemes.base import Scheme
 from tpm.schemes.host.tpm import Tpm
 from tpm.schemes.host.tpm.usage import Usage
@@ -58,12 +58,12 @@ class _OneDatabase(Contender):
         return schemes
 
 
-def findings(study: Study) -> Iterator[Finding]:
+def claims(study: Study) -> Iterator[Claim]:
     variants = _HEURISTICS | _TRACKING
     name = "fattree:4, 1 ms"
     figures = _measure(study, name, "fattree:4", 0.001, {"LUL": ""} | variants)
     slowed = [share for _, share in figures["stp"]]
-    yield Finding.of(name, "STP's flows slowed tenfold", slowed, "share").against(0.30)
+    yield Claim.of(name, "STP's flows slowed tenfold", slowed, "share").against(0.30)
     yield _cut(name, figures, "LUL, local").against(0.31)
     yield _cut(name, figures, "LUL, global").against(0.50)
     yield _cut(name, figures, "LUL, local", "stp").against(1 - 1 / 4.4)
@@ -116,10 +116,10 @@ def _slowdowns(run: Run) -> tuple[float, float]:
     return fmean(slowdowns), fmean(slowdown > 10 for slowdown in slowdowns)
 
 
-def _cut(name: str, figures: Figures, scheme: str, baseline: str = "ecmp") -> Finding:
+def _cut(name: str, figures: Figures, scheme: str, baseline: str = "ecmp") -> Claim:
     ours, theirs = ([mean for mean, _ in figures[key]] for key in (scheme, baseline))
     figure = f"{scheme}: slowdown below {baseline.upper() if baseline.islower() else baseline}"
-    return Finding.of(name, figure, reductions(ours, theirs), "share")
+    return Claim.of(name, figure, reductions(ours, theirs), "share")
 
 
 def _between_tors(source: str) -> Topology:

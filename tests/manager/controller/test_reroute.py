@@ -4,7 +4,7 @@ import pytest
 
 from tests.manager.controller.rig import Stream, controlled, network
 from tests.support import needs_root, tpmctl_json, wait_until
-from tpm.schemes.controller.reroute.testbed import LINKS
+from tpm.reproduce.reroute import LINKS
 
 pytestmark = needs_root
 

@@ -7,13 +7,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.schemes.controller.routing.graphs import RATE_BPS, demands_on, graph, graphs, without
-from tpm.schemes.controller.dfsm.candidates import Candidates
-from tpm.schemes.controller.dfsm.comparison import HopByHop, Tunnels, compare
-from tpm.schemes.controller.dfsm.latency import PACKET_BITS, Queues, split_by_latency
 from tpm.schemes.controller.dfsm.planner import DfsmSettings, Planner
 from tpm.schemes.controller.dfsm.router import Dfsm
 from tpm.schemes.controller.routing.route import Pair, crossings, is_intact, merged
 from tpm.schemes.controller.routing.router import Measurement, Usage
+from tpm.schemes.controller.wan.candidates import Candidates
+from tpm.schemes.controller.wan.comparison import HopByHop, Tunnels, compare
+from tpm.schemes.controller.wan.latency import PACKET_BITS, Queues, split_by_latency
 from tpm.topology import Port
 from tpm.workload.demands import Demand
 
@@ -84,13 +84,13 @@ def test_an_oversatisfied_pair_gives_up_a_path_that_it_can_spare(upper_hops, pat
 
 
 def test_overload_is_reported_by_link_and_has_no_latency():
-    for result in compare(graph("AB BC"), [Demand("A", "B", RATE_BPS)], DfsmSettings()):
+    for result in compare(graph("AB BC"), [Demand("A", "B", RATE_BPS)]):
         assert result.mean_latency_s is None
         assert [(link.at, link.to) for link in result.overloaded] == [("A", "B")]
 
 
 def test_parallel_links_share_a_demand_that_neither_could_carry():
-    dfsm = compare(graph("AB AB"), [Demand("A", "B", 1.5 * RATE_BPS)], DfsmSettings())[0]
+    dfsm = compare(graph("AB AB"), [Demand("A", "B", 1.5 * RATE_BPS)])[0]
     assert dfsm.mean_latency_s == pytest.approx(4 * IDLE_HOP_S)
 
 
@@ -127,7 +127,7 @@ def test_a_link_that_fails_leaves_every_joined_pair_a_working_route(topology, da
 @given(graphs(), st.data())
 def test_every_scheme_plans_no_loop_and_shares_that_sum_to_1(topology, data):
     demands = data.draw(demands_on(topology))
-    for result in compare(topology, demands, DfsmSettings()):
+    for result in compare(topology, demands):
         assert result.mean_latency_s is None or result.mean_latency_s > 0
         for demand in demands:
             onward, shares = defaultdict(list), defaultdict(float)

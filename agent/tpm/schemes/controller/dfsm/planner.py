@@ -12,16 +12,16 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from tpm.schemes.controller.dfsm.candidates import Candidates, SwitchPath
-from tpm.schemes.controller.dfsm.latency import (
+from tpm.schemes.controller.routing.route import Pair, Route, crossings, leads, merged
+from tpm.schemes.controller.routing.router import RouterSettings
+from tpm.schemes.controller.wan.candidates import Candidates, SwitchPath
+from tpm.schemes.controller.wan.latency import (
     KNEE,
     Queues,
     Vector,
     path_weights,
     split_by_latency,
 )
-from tpm.schemes.controller.routing.route import Pair, Route, crossings, leads, merged
-from tpm.schemes.controller.routing.router import RouterSettings
 from tpm.topology import Port, Topology
 from tpm.workload.demands import Demand
 
@@ -67,6 +67,8 @@ class Prediction:
 
 
 class Planner:
+    """Chooses the paths and the split of every pair, and keeps the links' predicted loads."""
+
     def __init__(
         self,
         topology: Topology,
@@ -147,16 +149,16 @@ class Planner:
         An adjustment that runs out of trials goes on from there the next time.
         """
         latencies_s = self.latencies_s()
-        spoilt = [self._pairs[row] for row in np.flatnonzero(latencies_s < self._lower_s)]
-        changes = sum(map(self._shed, spoilt))
+        oversatisfied = [self._pairs[row] for row in np.flatnonzero(latencies_s < self._lower_s)]
+        changes = sum(map(self._shed, oversatisfied))
         latencies_s = self.latencies_s()
-        hopeful = np.ones(len(self._pairs), dtype=bool)
+        has_options = np.ones(len(self._pairs), dtype=bool)
         trials = 0
-        while (waiting := np.flatnonzero(hopeful & (latencies_s > self._upper_s))).size:
+        while (waiting := np.flatnonzero(has_options & (latencies_s > self._upper_s))).size:
             row = waiting[np.argmin(self._upper_s[waiting] / latencies_s[waiting])]
             pair = self._pairs[row]
             if (path := self._best_addition(pair)) is None:
-                hopeful[row] = False
+                has_options[row] = False
                 continue
             if trials == max_trials:
                 return changes

@@ -7,17 +7,8 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import pairwise, product
 from statistics import fmean
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
-from tpm.schemes.controller.dfsm.candidates import SwitchPath
-from tpm.schemes.controller.dfsm.latency import (
-    Latencies,
-    PathLatencies,
-    Queues,
-    Vector,
-    inverse_shares,
-    path_latencies,
-)
 from tpm.schemes.controller.dfsm.planner import (
     SETTLED_SHARE,
     SETTLING_ROUNDS,
@@ -33,6 +24,16 @@ from tpm.schemes.controller.routing.route import (
     shortest,
     starting_at,
 )
+from tpm.schemes.controller.wan.candidates import SwitchPath
+from tpm.schemes.controller.wan.evaluation import Evaluation, LinkLoad, PairHop
+from tpm.schemes.controller.wan.latency import (
+    Latencies,
+    PathLatencies,
+    Queues,
+    Vector,
+    inverse_shares,
+    path_latencies,
+)
 from tpm.topology import Port, Topology
 from tpm.workload.demands import Demand
 
@@ -41,7 +42,7 @@ FLOWS_PER_PAIR = 20
 Exits = tuple[Port, ...]
 
 
-class Carriage(Protocol):
+class Forwarding(Protocol):
     """How one pair's traffic is carried."""
 
     def crossings(self) -> Mapping[Port, float]: ...
@@ -97,61 +98,27 @@ class PerFlow(Tunnels):
         return round(FLOWS_PER_PAIR * switches), 0
 
 
-class LinkLoad(NamedTuple):
-    at: str
-    port: int
-    to: str
-    load_bps: float
-    utilisation: float
-
-
-class PairHop(NamedTuple):
-    src: str
-    dst: str
-    at: str
-    port: int
-    to: str
-    share: float
-
-
-@dataclass(frozen=True)
-class Evaluation:
-    """Latencies are None when a link is overloaded, as M/M/1 then has none."""
-
-    scheme: str
-    mean_latency_s: float | None
-    """What a packet can expect, as the mean over pairs."""
-    mean_path_latency_s: float | None
-    """The paper's measure, in which each path of a pair counts alike, whatever it carries."""
-    latency_spread: float | None
-    """The standard deviation of a pair's path latencies over their mean, for pairs that split."""
-    flow_entries: int
-    group_entries: int
-    links: list[LinkLoad]
-    """The busiest first."""
-    hops: list[PairHop]
-
-    @property
-    def overloaded(self) -> list[LinkLoad]:
-        return [link for link in self.links if link.utilisation >= 1]
-
-
 def compare(
-    topology: Topology, demands: Sequence[Demand], settings: DfsmSettings
+    topology: Topology,
+    demands: Sequence[Demand],
+    paths_per_pair: int = 5,
+    propagation: bool = False,
 ) -> list[Evaluation]:
-    planner = Planner(topology, demands, settings)
+    planner = Planner(
+        topology, demands, DfsmSettings(paths=paths_per_pair, propagation=propagation)
+    )
     planner.plan()
     paths = {pair: allocation.paths for pair, allocation in planner.allocations.items()}
     rates_bps = {pair: a.demand.rate_bps for pair, a in planner.allocations.items()}
     network = _Network(topology, planner.queues, rates_bps)
-    schemes: dict[str, Mapping[Pair, Carriage]] = {
+    schemes: dict[str, Mapping[Pair, Forwarding]] = {
         "dfsm": {pair: HopByHop(a.route) for pair, a in planner.allocations.items()},
         "ecmp": network.ecmp(),
         "tunnels": network.tunnels(paths),
         "per-flow": network.per_flow({pair: planner.candidates[pair] for pair in paths}),
         "even": {pair: HopByHop(merged(topology, paths[pair])) for pair in paths},
     }
-    return [network.evaluate(name, carriages) for name, carriages in schemes.items()]
+    return [network.evaluate(name, forwardings) for name, forwardings in schemes.items()]
 
 
 def scaled_to(topology: Topology, demands: Sequence[Demand], utilisation: float) -> list[Demand]:
@@ -218,15 +185,15 @@ class _Network:
             for pair, counts in flows.items()
         }
 
-    def loads_bps(self, carriages: Mapping[Pair, Carriage]) -> Vector:
+    def loads_bps(self, forwardings: Mapping[Pair, Forwarding]) -> Vector:
         loads_bps = self.queues.vector({})
-        for pair, carriage in carriages.items():
-            loads_bps += self.queues.vector(carriage.crossings()) * self.rates_bps[pair]
+        for pair, forwarding in forwardings.items():
+            loads_bps += self.queues.vector(forwarding.crossings()) * self.rates_bps[pair]
         return loads_bps
 
-    def evaluate(self, scheme: str, carriages: Mapping[Pair, Carriage]) -> Evaluation:
+    def evaluate(self, scheme: str, forwardings: Mapping[Pair, Forwarding]) -> Evaluation:
         # Rounded, so that shares which fill a link exactly do not leave it a millionth of a bit.
-        loads_bps = self.loads_bps(carriages).round(3)
+        loads_bps = self.loads_bps(forwardings).round(3)
         latencies_s = self.queues.by_port(self.queues.latencies_s(loads_bps))
         links = [
             LinkLoad(*port, self.topology.peer(port).node, float(load_bps), float(load_bps / rate))
@@ -234,8 +201,8 @@ class _Network:
                 self.queues.ports, loads_bps, self.queues.rates_bps, strict=True
             )
         ]
-        expected_s, path_mean_s, spread = _latencies(list(carriages.values()), latencies_s)
-        entries = [carriage.entries() for carriage in carriages.values()]
+        expected_s, path_mean_s, spread = _latencies(list(forwardings.values()), latencies_s)
+        entries = [forwarding.entries() for forwarding in forwardings.values()]
         return Evaluation(
             scheme,
             expected_s,
@@ -244,11 +211,13 @@ class _Network:
             flow_entries=sum(flows for flows, _ in entries),
             group_entries=sum(groups for _, groups in entries),
             links=sorted(links, key=lambda link: -link.utilisation),
-            hops=[hop for pair in sorted(carriages) for hop in self._hops(pair, carriages[pair])],
+            hops=[
+                hop for pair in sorted(forwardings) for hop in self._hops(pair, forwardings[pair])
+            ],
         )
 
-    def _hops(self, pair: Pair, carriage: Carriage) -> list[PairHop]:
-        parts = carriage.crossings()
+    def _hops(self, pair: Pair, forwarding: Forwarding) -> list[PairHop]:
+        parts = forwarding.crossings()
         passing: defaultdict[str, float] = defaultdict(float)
         for port, part in parts.items():
             passing[port.node] += part
@@ -268,14 +237,14 @@ def _latency_s(exits: Exits, latencies_s: Latencies) -> float:
 
 
 def _latencies(
-    carriages: Sequence[Carriage], latencies_s: Latencies
+    forwardings: Sequence[Forwarding], latencies_s: Latencies
 ) -> tuple[float, float, float] | tuple[None, None, None]:
     if any(map(math.isinf, latencies_s.values())):
         return None, None, None
     expected_s = [
-        sum(part * latencies_s[port] for port, part in carriage.crossings().items())
-        for carriage in carriages
+        sum(part * latencies_s[port] for port, part in forwarding.crossings().items())
+        for forwarding in forwardings
     ]
-    pairs = [carriage.path_latencies(latencies_s) for carriage in carriages]
+    pairs = [forwarding.path_latencies(latencies_s) for forwarding in forwardings]
     spreads = [pair.deviation_s / pair.mean_s for pair in pairs if pair.paths > 1]
     return fmean(expected_s), fmean(pair.mean_s for pair in pairs), fmean(spreads or [0.0])
