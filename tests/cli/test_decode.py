@@ -1,12 +1,13 @@
 import gzip
 import json
+from subprocess import PIPE, Popen
 
 import pytest
 from scapy.layers.inet import IP, TCP
 from scapy.layers.l2 import CookedLinuxV2, Ether
 from scapy.utils import rdpcap, wrpcap, wrpcapng
 
-from tests.support import tpmctl, tpmctl_json
+from tests.support import TPMCTL, tpmctl, tpmctl_json
 from tpm.errors import InputError
 from tpm.topology import load_topology
 from tpm.wire import Signal, encapsulate, probe
@@ -80,3 +81,17 @@ def test_no_damage_to_a_file_gives_anything_but_frames_or_a_complaint(tmp_path, 
 def test_what_is_no_capture_is_refused(tmp_path):
     (tmp_path / "notes").write_text("hello")
     assert "not a pcap or pcapng file" in tpmctl("decode", tmp_path / "notes", status=2).stderr
+
+
+def test_an_empty_file_is_called_empty(tmp_path):
+    (tmp_path / "empty.pcap").touch()
+    assert "empty.pcap: is empty" in tpmctl("decode", tmp_path / "empty.pcap", status=2).stderr
+
+
+def test_a_dash_decodes_standard_input_as_frames_arrive(tmp_path):
+    wrpcap(str(tmp_path / "capture"), frames()[:1])
+    with Popen([*TPMCTL, "decode", "-"], stdin=PIPE, stdout=PIPE) as process:
+        process.stdin.write((tmp_path / "capture").read_bytes())
+        process.stdin.flush()
+        assert b"unicast" in process.stdout.readline()
+        assert process.communicate()[0] == b"1 frames, 1 unicast\n"

@@ -1,5 +1,6 @@
 """tpmctl decode: explain a capture frame by frame."""
 
+import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
@@ -20,7 +21,10 @@ if TYPE_CHECKING:
 
 
 def decode(
-    file: Annotated[Path, typer.Argument(metavar="PCAP", help="pcap or pcapng, gzipped or not.")],
+    file: Annotated[
+        Path,
+        typer.Argument(metavar="PCAP", help="pcap or pcapng, gzipped or not; - is standard input."),
+    ],
     source: Annotated[
         str | None, typer.Option("--topology", help="Name hosts and switches from this topology.")
     ] = None,
@@ -41,6 +45,7 @@ def decode(
         print(f"{number} {time} {said.kind}: {said.summary}{cut}")
         for hop in said.hops:
             print(f"    {describe_hop(hop)}")
+        sys.stdout.flush()  # the capture may be live
     print(f"{kinds.total()} frames" + "".join(f", {n} {kind}" for kind, n in kinds.most_common()))
 
 

@@ -31,7 +31,7 @@ class Captured(NamedTuple):
 
 
 class _Stream:
-    """Remembers running out in the middle of something, which Scapy takes for a plain end."""
+    """Notes a read that ends in the middle of a record, which Scapy takes for a normal end."""
 
     def __init__(self, file: BufferedIOBase) -> None:
         self._file = file
@@ -47,18 +47,27 @@ class _Stream:
 
 
 def read_capture(file: Path) -> Iterator[Captured]:
-    """Yield every frame that can be read, and only then complain of a damaged file."""
+    """Yield every frame that can be read, and only then complain of a damaged file.
+
+    The file `-` is standard input, whose frames are yielded as they arrive.
+    """
     log_runtime.setLevel(logging.ERROR)
+    is_stdin = str(file) == "-"
+    name = "standard input" if is_stdin else file
     try:
-        raw = file.open("rb")
+        raw = open(0 if is_stdin else file, "rb", closefd=not is_stdin)  # noqa: SIM115
     except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror}", file) from None
+        raise InputError(f"cannot be read: {error.strerror}", name) from None
     with raw:
+        if raw.isatty():
+            raise InputError("is a terminal; pipe a capture in, as from tcpdump -w -", name)
+        if not raw.peek(1):
+            raise InputError("is empty", name)
         stream = _Stream(gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == _GZIP_MAGIC else raw)
         try:
             reader = RawPcapReader(stream)  # type: ignore[arg-type]
         except _DAMAGE:
-            raise InputError("is not a pcap or pcapng file", file) from None
+            raise InputError("is not a pcap or pcapng file", name) from None
         count = 0
         try:
             for frame, about in reader:
@@ -67,7 +76,7 @@ def read_capture(file: Path) -> Iterator[Captured]:
         except _DAMAGE:
             stream.is_damaged = True
         if stream.read(1) or stream.is_damaged:
-            raise InputError(f"is damaged or cut short after {count} frames", file)
+            raise InputError(f"is damaged or cut short after {count} frames", name)
 
 
 def _captured(reader: RawPcapReader, frame: bytes, about: Any) -> Captured:
