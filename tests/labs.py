@@ -12,6 +12,7 @@ from tpm.lab.cabling import disable_offloads, set_sysctls, veth
 from tpm.lab.fabrics.base import make_plan
 from tpm.lab.hosts import Host
 from tpm.lab.lab import BRIDGE, Interface
+from tpm.lab.plan import RoutedOptions
 from tpm.lab.processes import batch, run
 from tpm.switches.namespace import call_in
 from tpm.topology import load_topology
@@ -24,7 +25,12 @@ def unique_name():
 
 
 def lab_of(topology, scheme, **options):
-    """`with lab_of("leafspine:2,2,1", "ecmp") as lab:`; the options are `make_plan`'s."""
+    """`with lab_of("leafspine:2,2,1", "ecmp") as lab:`
+
+    The options are `make_plan`'s, and with `fabric="routed"` also those of `RoutedOptions`.
+    """
+    if routed := {key: options.pop(key) for key in vars(RoutedOptions()) if key in options}:
+        options["routed"] = RoutedOptions(**routed)
     graph = load_topology(topology) if isinstance(topology, str) else topology
     return building.temporary(unique_name(), make_plan(graph, scheme, **options))
 

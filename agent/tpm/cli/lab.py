@@ -27,8 +27,10 @@ app = typer.Typer(
 NameOption = Annotated[
     str, typer.Option("--name", envvar="TPM_LAB", help="Labs of different names run side by side.")
 ]
-FabricOption = Annotated[str, typer.Option("--fabric", help="The switches: kernel, bmv2 or ovs.")]
-MtuOption = Annotated[int | None, typer.Option("--mtu", help="The fabric's; tenants get 38 less.")]
+FabricOption = Annotated[
+    str, typer.Option("--fabric", help="The switches: routed, kernel, bmv2 or ovs.")
+]
+MtuOption = Annotated[int | None, typer.Option("--mtu", help="The fabric's; tenants get less.")]
 DemandsOption = Annotated[
     Path | None, typer.Option("--demands", metavar="CSV", help="For dfsm: src,dst,rate.")
 ]
@@ -152,24 +154,23 @@ def agent(
     name: NameOption = "lab",
 ) -> None:
     """Stop a host's agent, or start it and wait until it is ready."""
-    from tpm.lab.hosts import hosts_of
+    from tpm.lab.fabrics.base import fabric_of
+    from tpm.lab.hosts import Host
 
     lab = _open(name)
-    hosts = {each.name: each for each in hosts_of(lab)}
-    if not hosts:
+    if not fabric_of(lab).runs_agents(lab.plan.scheme.name):
         raise InputError(f"under {lab.plan.scheme.name}, hosts run no agent")
-    if host not in hosts:
-        raise InputError(unknown("host", host, hosts))
+    if host not in lab.topology.hosts:
+        raise InputError(unknown("host", host, lab.topology.hosts))
     if action == AgentAction.STOP:
-        hosts[host].agent.stop()
+        Host(lab, host).agent.stop()
     else:
-        hosts[host].agent.resume()
-        hosts[host].wait_until_ready()
+        Host(lab, host).start_agent()
 
 
 @app.command()
 def broker(action: AgentAction, name: NameOption = "lab") -> None:
-    """Stop the MQTT broker of a lab under tpm, or start it again."""
+    """Stop the lab's MQTT broker, or start it again."""
     from tpm.lab.broker import Broker
 
     lab = _open(name)
@@ -179,7 +180,7 @@ def broker(action: AgentAction, name: NameOption = "lab") -> None:
     if action == AgentAction.STOP:
         daemon.stop()
     else:
-        daemon.resume()
+        Broker(lab).start()
 
 
 @app.command()

@@ -25,8 +25,10 @@ def bench(
     stars: dict[str, Plan] = {}
     baselines: dict[str, str] = {}
     for plan in plans:
-        label, fabric, scheme = fabric_type(plan.fabric, plan.scheme.name).baseline(plan)
-        stars[label] = make_plan(_star(plan.topology), scheme, fabric, None, plan.mtu, plan.seed)
+        label, fabric, scheme, routed = fabric_type(plan.fabric, plan.scheme.name).baseline(plan)
+        stars[label] = make_plan(
+            _star(plan.topology), scheme, fabric, mtu=plan.mtu, seed=plan.seed, routed=routed
+        )
         baselines |= {label: label, str(plan.scheme): label}
     labs = stars | {str(plan.scheme): plan for plan in plans}
 

@@ -17,7 +17,7 @@ from tpm.errors import SetupError, TpmError
 from tpm.lab import openvswitch, processes
 from tpm.lab.cabling import cable
 from tpm.lab.fabrics.base import fabric_of
-from tpm.lab.hosts import hosts_of
+from tpm.lab.hosts import Host, hosts_of
 from tpm.lab.lab import LABS, Lab, directory_of, read_record
 from tpm.lab.links import shape
 from tpm.lab.plan import Plan
@@ -47,7 +47,8 @@ def up(name: str, plan: Plan, progress: Progress = lambda step: None) -> Lab:
 def temporary(name: str, plan: Plan, progress: Progress = lambda step: None) -> Iterator[Lab]:
     """A lab that lasts as long as the block."""
     require_root()
-    processes.require_programs(_PROGRAMS | (openvswitch.PROGRAMS if plan.agents else {}))
+    bridges = plan.hypervisors and not plan.routed
+    processes.require_programs(_PROGRAMS | (openvswitch.PROGRAMS if bridges else {}))
     lab = Lab(name, plan)
     lab.switch_namespaces = fabric_of(lab).switch_namespaces()
     hosts, switches = plan.topology.hosts, plan.topology.switches
@@ -88,10 +89,15 @@ def _build(lab: Lab, progress: Progress) -> None:
     lab.save()
     if hosts:
         progress(f"starting {len(hosts)} agents")
-    in_parallel(lambda host: host.start(fabric.agent_settings(host.name)), hosts)
+    if fabric.runs_agents(lab.plan.scheme.name):  # also on hosts whose agents may start later
+        every_host = (Host(lab, name) for name in lab.topology.hosts)
+        in_parallel(lambda host: host.prepare(fabric.agent_settings(host.name)), every_host)
+    for host in hosts:
+        host.start_agent(wait=False)
     for host in hosts:
         host.wait_until_ready()
-        host.take_address()
+        if not lab.plan.routed:
+            host.take_address()
     progress("waiting for tenants to reach each other")
     _ping_around(lab)
 

@@ -26,7 +26,7 @@ def cable(lab: Lab) -> None:
 
     ends = (link.ends for link in lab.topology.links)
     pairs = [(lab.interface(a), lab.interface(b), lab.plan.mtu) for a, b in ends]
-    for host in hosts if lab.plan.agents else ():
+    for host in hosts if lab.plan.hypervisors else ():
         tenant = Interface(lab.tenant_namespace(host), TENANT_INTERFACE)
         pairs.append((Interface(lab.namespace_of(host), TENANT_PORT), tenant, lab.plan.tenant_mtu))
     batch("ip", None, (veth(*pair) for pair in pairs))

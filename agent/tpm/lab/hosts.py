@@ -1,4 +1,8 @@
-"""A lab's hypervisors: each has its own Open vSwitch, and an agent with a configuration file."""
+"""A lab's hypervisors, and their agents.
+
+On the routed fabric an agent steers the overlay's tunnels. On the others it owns a bridge, in an
+Open vSwitch of the host's own.
+"""
 
 import shutil
 import sys
@@ -11,8 +15,10 @@ import tomli_w
 
 from tpm.edge.daemon import config, control
 from tpm.errors import SetupError
+from tpm.lab.broker import Broker
 from tpm.lab.lab import BRIDGE, NAME_VARIABLE, SUBNET, TENANT_PORT, Lab
 from tpm.lab.openvswitch import OpenVSwitch, add_bridge, add_shaped_port
+from tpm.lab.plan import RoutedOptions
 from tpm.lab.processes import batch
 from tpm.topology import Port
 
@@ -26,7 +32,7 @@ class Host:
         self.config_file: Path = self.ovs.directory / "agent.toml"
         self.control_socket: Path = self.ovs.directory / "control.sock"
         self._lab = lab
-        self._uplinks = [lab.interface(Port(name, port)).name for port in lab.topology.peers(name)]
+        self.uplinks = [lab.interface(Port(name, port)).name for port in lab.topology.peers(name)]
 
     @property
     def environment(self) -> dict[str, str]:
@@ -37,20 +43,21 @@ class Host:
             control.SOCKET_VARIABLE: str(self.control_socket),
         }
 
-    def start(self, settings: Mapping[str, Any]) -> None:
-        """Start the daemons, with these settings of the scheme."""
-        self.ovs.start(
-            [
-                add_bridge(BRIDGE),
-                f"set Interface {BRIDGE} mtu_request={self._lab.plan.tenant_mtu}",
-                *(add_shaped_port(BRIDGE, uplink) for uplink in self._uplinks),
-                f"add-port {BRIDGE} {TENANT_PORT}",
-            ]
-        )
+    def prepare(self, settings: Mapping[str, Any]) -> None:
+        """Make what the agent needs: any bridge, and a file with these settings of the scheme."""
+        self.config_file.parent.mkdir(exist_ok=True)
+        if not self._lab.plan.routed:
+            self._start_bridge()
         self.config_file.write_text(tomli_w.dumps(self._configuration(settings)))
-        installed = shutil.which("tpm-agent", path=sysconfig.get_path("scripts"))
-        program = [installed] if installed else [sys.executable, "-m", "tpm.edge"]
-        self.agent.start([*program, "--config", self.config_file], self.namespace)
+
+    def start_agent(self, wait: bool = True) -> None:
+        """Start it unless it is running, and wait until it is ready."""
+        if self.agent.process is None:
+            installed = shutil.which("tpm-agent", path=sysconfig.get_path("scripts"))
+            program = [installed] if installed else [sys.executable, "-m", "tpm.edge"]
+            self.agent.start([*program, "--config", self.config_file], self.namespace)
+        if wait:
+            self.wait_until_ready()
 
     def wait_until_ready(self) -> None:
         self.agent.wait_until(self._is_ready, "be ready")
@@ -70,28 +77,54 @@ class Host:
             status = self.ask("status")
         except SetupError:
             return False
-        return bool(status["ready"] and status["tenants"])
+        return bool(status["ready"] and (self._lab.plan.routed or status["tenants"]))
+
+    def _start_bridge(self) -> None:
+        self.ovs.start(
+            [
+                add_bridge(BRIDGE),
+                f"set Interface {BRIDGE} mtu_request={self._lab.plan.tenant_mtu}",
+                *(add_shaped_port(BRIDGE, uplink) for uplink in self.uplinks),
+                f"add-port {BRIDGE} {TENANT_PORT}",
+            ]
+        )
 
     def _configuration(self, settings: Mapping[str, Any]) -> dict[str, Any]:
         plan = self._lab.plan
         return {
             "version": 1,
-            "host": self.name,
-            "topology": str(self._lab.topology_file),
             "scheme": plan.scheme.name,
             "seed": plan.seed,
             "control_socket": str(self.control_socket),
+            **(self._overlay_keys(plan.routed) if plan.routed else self._bridge_keys()),
+            **({"schemes": {plan.scheme.name: dict(settings)}} if settings else {}),
+        }
+
+    def _overlay_keys(self, options: RoutedOptions) -> dict[str, Any]:
+        topology = self._lab.topology
+        rate_bps = topology.link_at(topology.attachment(self.name)).rate_bps
+        assert rate_bps
+        broker = {"broker": Broker(self._lab).address} if options.broker else {}
+        return {
+            "rate": f"{rate_bps}bps",  # a veth claims 10 Gbit/s, whatever its shaper allows
+            "metrics": "",
+            "overlay": {"uplinks": self.uplinks, **broker},
+        }
+
+    def _bridge_keys(self) -> dict[str, Any]:
+        return {
+            "host": self.name,
+            "topology": str(self._lab.topology_file),
             "bridge": {
                 "name": BRIDGE,
-                **dict(zip(("uplink", "second_uplink"), self._uplinks, strict=False)),
+                **dict(zip(("uplink", "second_uplink"), self.uplinks, strict=False)),
                 "datapath": "netdev",
                 "run_directory": str(self.ovs.directory),
             },
-            "tenants": {"mtu": plan.tenant_mtu},
-            "schemes": {plan.scheme.name: dict(settings)},
+            "tenants": {"mtu": self._lab.plan.tenant_mtu},
         }
 
 
 def hosts_of(lab: Lab) -> list[Host]:
-    """None, on a fabric without agents."""
-    return [Host(lab, name) for name in lab.topology.hosts if lab.plan.agents]
+    """The hosts whose agents start with the lab; none on a fabric without agents."""
+    return [Host(lab, name) for name in lab.plan.agent_hosts]

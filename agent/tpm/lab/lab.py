@@ -10,13 +10,13 @@ import json
 import os
 import re
 import secrets
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from ipaddress import IPv4Network, IPv6Network
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from tpm.errors import InputError, SetupError, TpmError
-from tpm.lab.plan import Plan
+from tpm.lab.plan import Plan, RoutedOptions
 from tpm.lab.processes import Daemon
 from tpm.schemes.registry import SchemeChoice
 from tpm.topology import Link, Port, dump_topology, load_topology
@@ -49,6 +49,8 @@ class Lab:
     """Of the switches that do not share the fabric's."""
     rates_bps: dict[str, int] = field(default_factory=dict)
     """Of the links whose rate has been changed, by their place in the topology."""
+    down_links: list[int] = field(default_factory=list)
+    """The links without a carrier, by their place in the topology."""
     memo: dict[str, Any] = field(default_factory=dict)
     """What the fabric needs to find its switches again; fit for JSON."""
     lasting: bool = False
@@ -72,13 +74,19 @@ class Lab:
         plan["topology"] = replace(topology, name=plan["topology"])
         plan["scheme"] = SchemeChoice.split(plan["scheme"])
         plan["demands"] = plan["demands"] and Path(plan["demands"])
+        if "agents" in plan:  # an older record, in which every hypervisor has an agent
+            plan["hypervisors"] = plan.pop("agents")
+            plan["agent_hosts"] = topology.hosts if plan["hypervisors"] else ()
+        plan["agent_hosts"] = tuple(plan["agent_hosts"])
+        plan["routed"] = RoutedOptions(**plan["routed"]) if plan.get("routed") else None
         return cls(name, Plan(**plan), **record)
 
     def save(self) -> None:
         if not self.topology_file.exists():
             self.topology_file.write_text(dump_topology(self.topology))
         plan = vars(self.plan) | {"topology": self.topology.name}
-        kept = ("owner", "namespaces", "switch_namespaces", "rates_bps", "memo", "lasting")
+        plan["routed"] = self.plan.routed and vars(self.plan.routed)
+        kept = (each.name for each in fields(self) if each.name not in ("name", "plan"))
         record = {"version": VERSION, "plan": plan} | {key: getattr(self, key) for key in kept}
         draft = self.directory / f"lab.{os.getpid()}"
         draft.write_text(json.dumps(record, default=str))
@@ -95,7 +103,7 @@ class Lab:
             return self.switch_namespaces.get(node, self.fabric_namespace)
         return (
             self.namespace(self.short_name(node))
-            if self.plan.agents
+            if self.plan.hypervisors
             else self.tenant_namespace(node)
         )
 
@@ -103,7 +111,7 @@ class Lab:
         if not self.topology.is_host(port.node):
             name = f"{self.short_name(port.node)}p{port.number}"
         else:
-            name = f"uplink{port.number}" if self.plan.agents else TENANT_INTERFACE
+            name = f"uplink{port.number}" if self.plan.hypervisors else TENANT_INTERFACE
         return Interface(self.namespace_of(port.node), name)
 
     @property

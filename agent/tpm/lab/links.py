@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from tpm.errors import InputError, unknown
+from tpm.lab.fabrics.base import fabric_of
 from tpm.lab.lab import Lab
 from tpm.lab.processes import batch, in_parallel
 from tpm.switches.namespace import call_in
@@ -57,6 +58,10 @@ def set_carrier(lab: Lab, link: Link, up: bool) -> None:
         if not lab.topology.is_host(port.node):
             namespace, name = lab.interface(port)
             batch("ip", namespace, [f"link set {name} {'up' if up else 'down'}"])
+    place = lab.topology.links.index(link)
+    lab.down_links = sorted({*lab.down_links} - {place} if up else {*lab.down_links, place})
+    lab.save()
+    fabric_of(lab).carrier_changed()
 
 
 def set_loss(lab: Lab, ports: Iterable[Port], share: float) -> None:

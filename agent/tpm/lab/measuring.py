@@ -132,7 +132,7 @@ def _fullest_link(
     lab: Lab, loads: Mapping[Port, float], transfer: Transfer, flow: dict[str, Any] | None
 ) -> float:
     """The load of the fullest link on a flow's path; if that is unknown, on any shortest path."""
-    if flow:
+    if flow and not lab.plan.routed:
         ports: Iterable[Port] = map(Port, flow["path"], flow["port_address"])
     else:
         paths = shortest_paths(lab.topology, transfer.source).to(transfer.destination)

@@ -3,10 +3,37 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from tpm.errors import InputError, unknown
 from tpm.schemes.registry import SchemeChoice
 from tpm.topology import Topology
 
 _JUMBO_MTU = 4000
+
+
+@dataclass(frozen=True)
+class RoutedOptions:
+    """The choices that only the routed fabric has."""
+
+    overlay: str = "vxlan"
+    underlay: str = "ipv4"
+    routing: str = "static"
+    checksums: bool = True
+    """Whether tunnel packets carry an outer UDP checksum."""
+    broker: bool = True
+    agents: str = "all"
+    """The hosts that run an agent: all, half, none, or names with commas between them."""
+
+    def agent_hosts(self, topology: Topology) -> tuple[str, ...]:
+        """Half is every second host, so that racks have both kinds."""
+        hosts = topology.hosts
+        shares = {"all": hosts, "half": hosts[::2], "none": ()}
+        if self.agents in shares:
+            return shares[self.agents]
+        names = [name.strip() for name in self.agents.split(",")]
+        for name in names:
+            if name not in hosts:
+                raise InputError(unknown("host", name, [*hosts, *shares]), "--agents")
+        return tuple(host for host in hosts if host in names)
 
 
 @dataclass(frozen=True)
@@ -17,11 +44,14 @@ class Plan:
     mtu: int
     """The fabric's."""
     tenant_mtu: int
-    agents: bool
-    """Without them there are no hypervisors, and each tenant is cabled straight to its ToR."""
+    hypervisors: bool
+    """Without them, each tenant is cabled straight to its ToR."""
+    agent_hosts: tuple[str, ...]
+    """The hosts whose agents start with the lab."""
     seed: int = 0
     demands: Path | None = None
     """For a controller that plans by them."""
+    routed: RoutedOptions | None = None
 
     @property
     def frame_bytes(self) -> int:

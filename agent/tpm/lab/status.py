@@ -6,10 +6,12 @@ from tpm.lab.broker import Broker
 from tpm.lab.fabrics.base import fabric_type
 from tpm.lab.lab import Lab
 from tpm.lab.plan import Plan
+from tpm.lab.routed.addresses import Addresses
 
 
 def status_of(lab: Lab) -> dict[str, Any]:
     plan, broker = lab.plan, Broker(lab).daemon.process
+    addresses = Addresses(plan) if plan.routed else None
     return {
         "name": lab.name,
         "directory": str(lab.directory),
@@ -20,7 +22,16 @@ def status_of(lab: Lab) -> dict[str, Any]:
         "mtu": plan.mtu,
         "tenant_mtu": plan.tenant_mtu,
         "broker_pid": broker and broker.pid,
-        "hosts": [_host(lab, host) for host in plan.topology.hosts],
+        "routed": plan.routed and vars(plan.routed),
+        "hosts": [_host(lab, host, addresses) for host in plan.topology.hosts],
+        "switches": [
+            {
+                "name": switch,
+                "namespace": lab.namespace_of(switch),
+                "loopback": addresses and addresses.loopback(switch),
+            }
+            for switch in plan.topology.switches
+        ],
         "links": [
             {
                 "a": link.a,
@@ -28,8 +39,11 @@ def status_of(lab: Lab) -> dict[str, Any]:
                 "rate_bps": lab.rate_bps(link),
                 "a_interface": lab.interface(link.ends[0]).name,
                 "b_interface": lab.interface(link.ends[1]).name,
+                "a_address": addresses and addresses.of_port(link.ends[0]),
+                "b_address": addresses and addresses.of_port(link.ends[1]),
+                "up": place not in lab.down_links,
             }
-            for link in plan.topology.links
+            for place, link in enumerate(plan.topology.links)
         ],
     }
 
@@ -40,7 +54,7 @@ def scaled_settings(plan: Plan) -> dict[str, Any]:
     return {key: value for key, value in scaled.items() if key not in plan.scheme.overrides}
 
 
-def _host(lab: Lab, host: str) -> dict[str, Any]:
+def _host(lab: Lab, host: str, addresses: Addresses | None) -> dict[str, Any]:
     agent = lab.daemon("tpm-agent", host).process
     return {
         "name": host,
@@ -49,4 +63,5 @@ def _host(lab: Lab, host: str) -> dict[str, Any]:
         "directory": str(lab.node_directory(host)),
         "tenant_namespace": lab.tenant_namespace(host),
         "tenant_address": lab.tenant_address(host),
+        "tunnel_endpoint": addresses and addresses.endpoint(host),
     }

@@ -19,8 +19,6 @@ pytestmark = needs_root
 
 def test_linux_ecmp_uses_every_core():
     with lab_of("fattree:4", "linux-ecmp") as lab:
-        if notes := fabric_of(lab).notes():
-            pytest.skip(notes[0])
         before = sent_bytes(lab)
         with Load(lab, [Transfer("h0", "h15", 10_000)] * 40, seed=0) as load:
             load.run_until(60)

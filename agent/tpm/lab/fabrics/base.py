@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 from tpm.edge.daemon.config import check_cabling
 from tpm.errors import InputError, unknown
 from tpm.lab.lab import Lab
-from tpm.lab.plan import Plan
+from tpm.lab.plan import Plan, RoutedOptions
 from tpm.schemes.base import Settings
 from tpm.schemes.registry import SCHEMES, SchemeChoice, scheme_type
 from tpm.topology import Port, Topology
@@ -28,6 +28,7 @@ FABRICS = {
         "tpm.lab.fabrics.openflow:ControlledFabric",
     ],
     "bmv2": ["tpm.lab.fabrics.bmv2:Bmv2Fabric"],
+    "routed": ["tpm.lab.fabrics.routed:RoutedFabric"],
 }
 DEFAULT_FABRIC = "kernel"
 
@@ -42,13 +43,16 @@ class Baseline(NamedTuple):
     label: str = NON_BLOCKING
     fabric: str = "kernel"
     scheme: str = "ecmp"
+    routed: RoutedOptions | None = None
 
 
 class Fabric(ABC):
     default_rate_bps: ClassVar[int] = 10_000_000
     default_mtu: ClassVar[int] = 1500
     """At these two, a small machine measures the network and not its own CPU."""
-    agents: ClassVar[bool] = True
+    default_options: ClassVar[RoutedOptions | None] = None
+    """None if it takes none."""
+    hypervisors: ClassVar[bool] = True
     encapsulations: ClassVar[tuple[str, ...]] = ()
     """The ways of carrying a path that its switches understand."""
     socket_protocol = 0
@@ -60,6 +64,22 @@ class Fabric(ABC):
     @classmethod
     def schemes(cls) -> Collection[str]:
         return [name for name in SCHEMES if scheme_type(name).encapsulation in cls.encapsulations]
+
+    @classmethod
+    def runs_agents(cls, scheme: str) -> bool:
+        return cls.hypervisors
+
+    @classmethod
+    def overhead_bytes(cls, options: RoutedOptions | None) -> int:
+        """How far the tenants' MTU lies below the fabric's."""
+        return OVERHEAD_BYTES if cls.hypervisors else 0
+
+    @classmethod
+    def check_cabling(cls, topology: Topology, host: str, scheme: str) -> None:
+        if cls.hypervisors:
+            check_cabling(topology, host, scheme)
+        elif len(topology.peers(host)) > 1:
+            raise InputError(f"{host} has several links, and {scheme} can use only one")
 
     @classmethod
     def adapt(cls, topology: Topology) -> Topology:
@@ -80,7 +100,7 @@ class Fabric(ABC):
     @classmethod
     def scaled_settings(cls, plan: Plan) -> dict[str, Any]:
         """What replaces the scheme's defaults, because a lab's links are slow."""
-        if not (plan.agents and plan.host_rate_bps):
+        if not (plan.hypervisors and plan.host_rate_bps):
             return {}
         return plan.scheme.scaled(plan.host_rate_bps)
 
@@ -108,6 +128,9 @@ class Fabric(ABC):
 
     def set_rate(self, port: Port, rate_bps: int) -> None:  # noqa: B027
         """Tell a switch that the lab has changed a port's rate."""
+
+    def carrier_changed(self) -> None:  # noqa: B027
+        """Follow `lab.down_links`, where the switches do not do so by themselves."""
 
     def counters(self) -> dict[str, int]:
         """A controller's counts so far, as agents have them: `moves` and `signalling_bytes`."""
@@ -141,19 +164,34 @@ def make_plan(
     mtu: int | None = None,
     seed: int = 0,
     demands: Path | None = None,
+    routed: RoutedOptions | None = None,
 ) -> Plan:
     """Check a lab's options, and fill in the fabric's defaults."""
     choice = SchemeChoice.split(scheme)
     kind = fabric_type(fabric, choice.name)
     topology = kind.adapt(topology).with_default_rate(rate_bps or kind.default_rate_bps)
     mtu = kind.default_mtu if mtu is None else mtu
-    overhead_bytes = OVERHEAD_BYTES if kind.agents else 0
+    if routed and not kind.default_options:
+        raise InputError(f"the {fabric} fabric has no overlay to choose for; use --fabric routed")
+    routed = routed or kind.default_options
+    overhead_bytes = kind.overhead_bytes(routed)
     if not MIN_TENANT_MTU + overhead_bytes <= mtu <= MAX_MTU:
         least = MIN_TENANT_MTU + overhead_bytes
         raise InputError(f"the MTU {mtu} will not do; give --mtu between {least} and {MAX_MTU}")
-    _check_graph(topology, choice.name, kind.agents)
-    demands = demands and demands.resolve()
-    plan = Plan(topology, choice, fabric, mtu, mtu - overhead_bytes, kind.agents, seed, demands)
+    _check_graph(topology, choice.name, kind)
+    agent_hosts = routed.agent_hosts(topology) if routed else topology.hosts
+    plan = Plan(
+        topology,
+        choice,
+        fabric,
+        mtu,
+        tenant_mtu=mtu - overhead_bytes,
+        hypervisors=kind.hypervisors,
+        agent_hosts=agent_hosts if kind.runs_agents(choice.name) else (),
+        seed=seed,
+        demands=demands and demands.resolve(),
+        routed=routed,
+    )
     kind.check(plan)
     return plan
 
@@ -164,16 +202,13 @@ def check_rate(rate_bps: int) -> None:
         raise InputError(f"a lab shapes links to {limits}, not to {format_rate(rate_bps)}")
 
 
-def _check_graph(topology: Topology, scheme: str, agents: bool) -> None:
+def _check_graph(topology: Topology, scheme: str, kind: type[Fabric]) -> None:
     topology.require_connected()
     if len(topology.hosts) > MAX_HOSTS:
         cause = f"{len(topology.hosts)} hosts are more than a lab's {MAX_HOSTS}; use `tpmctl sim`"
         raise InputError(cause, topology.name)
     for host in topology.hosts:
-        if agents:
-            check_cabling(topology, host, scheme)
-        elif len(topology.peers(host)) > 1:
-            raise InputError(f"{host} has several links, and {scheme} can use only one")
+        kind.check_cabling(topology, host, scheme)
     for link in topology.links:
         check_rate(link.rate_bps or 0)
 

@@ -27,7 +27,7 @@ from tpm.workload.demands import read_demands, with_sites
 class ControlledFabric(Fabric):
     """A scheme's settings may include the controller's: `reroute:lldp_period_s=0.2`."""
 
-    agents = False
+    hypervisors = False
     default_rate_bps = 5_000_000
 
     def __init__(self, lab: Lab) -> None:

@@ -1,0 +1,107 @@
+"""The fabric that most data centres have: routers with ECMP, under an overlay on the hosts.
+
+    tenant --- [ overlay ] uplink0 --- [ router ] --- [ router ] --- ...
+
+Nothing in it knows the agent, which can only change a tunnel packet's source port.
+"""
+
+import socket
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
+from tpm.errors import InputError
+from tpm.lab import broker
+from tpm.lab.fabrics import mptcp
+from tpm.lab.fabrics.base import Baseline, Fabric
+from tpm.lab.lab import Lab
+from tpm.lab.plan import Plan, RoutedOptions
+from tpm.lab.processes import batch, in_parallel, require_programs
+from tpm.lab.routed.overlay import Overlay
+from tpm.lab.routed.underlay import Underlay
+from tpm.lab.routed.vxlan import Vxlan
+from tpm.schemes.registry import SCHEMES
+from tpm.topology import Topology
+
+_OVERLAYS: dict[str, type[Overlay]] = {"vxlan": Vxlan}
+_AGENT_SCHEMES = ("adaptive", "rehash")
+_PLAIN_ECMP = "ecmp"
+
+
+class RoutedFabric(Fabric):
+    default_options = RoutedOptions()
+
+    def __init__(self, lab: Lab) -> None:
+        super().__init__(lab)
+        assert lab.plan.routed
+        self.options = lab.plan.routed
+        self.overlay = _OVERLAYS[self.options.overlay](lab)
+        self.underlay = Underlay(lab)
+        self._mptcp = lab.plan.scheme.name == mptcp.SCHEME
+        self.socket_protocol = socket.IPPROTO_MPTCP if self._mptcp else 0
+
+    @classmethod
+    def schemes(cls) -> Collection[str]:
+        return (_PLAIN_ECMP, mptcp.SCHEME, *(name for name in _AGENT_SCHEMES if name in SCHEMES))
+
+    @classmethod
+    def runs_agents(cls, scheme: str) -> bool:
+        return scheme not in (_PLAIN_ECMP, mptcp.SCHEME)
+
+    @classmethod
+    def overhead_bytes(cls, options: RoutedOptions | None) -> int:
+        assert options
+        return _OVERLAYS[options.overlay].header_bytes + (40 if options.underlay == "ipv6" else 20)
+
+    @classmethod
+    def check_cabling(cls, topology: Topology, host: str, scheme: str) -> None:
+        if len(topology.peers(host)) > 2:
+            raise InputError(f"{host} has more than two links", topology.name)
+
+    @classmethod
+    def check(cls, plan: Plan) -> None:
+        assert plan.routed
+        require_programs({"bridge": "iproute2"} | _OVERLAYS[plan.routed.overlay].programs)
+        if not cls.runs_agents(plan.scheme.name):
+            mptcp.check_without_agent(plan.scheme)
+            return
+        plan.scheme.settings()
+        if plan.routed.broker:
+            require_programs(broker.PROGRAMS)
+
+    @classmethod
+    def baseline(cls, plan: Plan) -> Baseline:
+        assert plan.routed
+        options = replace(plan.routed, routing="static", agents="all")
+        if plan.scheme.name == mptcp.SCHEME:
+            return Baseline(f"non-blocking ({mptcp.SCHEME})", plan.fabric, mptcp.SCHEME, options)
+        return Baseline(fabric=plan.fabric, scheme=_PLAIN_ECMP, routed=options)
+
+    @classmethod
+    def scaled_settings(cls, plan: Plan) -> dict[str, Any]:
+        """None: the agent derives its timers from the rate that it is told."""
+        return {}
+
+    def switch_namespaces(self) -> dict[str, str]:
+        lab = self.lab
+        return {switch: lab.namespace(lab.short_name(switch)) for switch in lab.topology.switches}
+
+    def start(self) -> None:
+        lab, hosts = self.lab, self.lab.topology.hosts
+        in_parallel(self.underlay.start_router, lab.topology.switches)
+        self.underlay.route_routers()
+        self.overlay.prepare()
+        in_parallel(lambda h: self.underlay.start_host(h, self.overlay.underlay_devices(h)), hosts)
+        self.overlay.start()
+        if self._mptcp:
+            in_parallel(
+                lambda h: batch("ip", lab.tenant_namespace(h), mptcp.add_subflows(lab, h)), hosts
+            )
+        if self.options.broker and self.runs_agents(lab.plan.scheme.name):
+            broker.Broker(lab).start()
+
+    def carrier_changed(self) -> None:
+        self.underlay.route_routers()
+        for host in self.lab.topology.hosts:
+            if len(self.lab.topology.peers(host)) > 1:
+                self.underlay.route_host(host, self.overlay.underlay_devices(host))
