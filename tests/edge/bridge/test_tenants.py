@@ -11,7 +11,7 @@ from scapy.layers.l2 import Dot1AD, Dot1Q, Ether
 
 from tests.labs import Tenant, Wire, connected, lab_of, ofctl, ping, socket_in
 from tests.support import needs_root, wait_until
-from tpm.edge.bridge.pipeline import Table
+from tpm.edge.bridge.pipeline import Stage
 from tpm.lab.hosts import Host
 from tpm.topology import Port
 from tpm.wire import encapsulate, probe
@@ -213,7 +213,7 @@ def test_a_tenant_that_invents_addresses_meets_its_own_limit(lab):
             wire.send(Ether(src=f"02:aa:00:00:{number >> 8:02x}:{number & 255:02x}", dst=peer.mac))
             if number % 20 == 19:
                 flush(rogue, wire, far)
-    assert ofctl(lab, "h1", "dump-flows", f"table={Table.LOCATIONS}").count("=02:aa:") == 255
+    assert ofctl(lab, "h1", "dump-flows", f"table={Stage.LOCATIONS}").count("=02:aa:") == 255
     ping(Tenant(lab, "h1", "10.0.4.3", tag).namespace, peer.address)
 
 
@@ -233,6 +233,6 @@ def test_a_tenant_that_opens_flows_without_end_meets_its_own_limit(lab):
             with socket_in(tenant.namespace, kind=socket.SOCK_DGRAM) as near:
                 near.sendto(b"carried", far.getsockname())
                 assert far.recv(100) == b"carried"
-    pins = ofctl(lab, "h1", "dump-flows", f"table={Table.PINS}")
+    pins = ofctl(lab, "h1", "dump-flows", f"table={Stage.PINS}")
     assert 0 < pins.count(f"nw_src={rogue.address},") <= 20
     assert pins.count(f"nw_src={neighbour.address},") == 1

@@ -19,7 +19,7 @@ from tpm.edge.bridge.declaration import Declaration
 from tpm.edge.bridge.encapsulations.base import create_encapsulation
 from tpm.edge.bridge.failover import Uplinks
 from tpm.edge.bridge.flows import FlowTable
-from tpm.edge.bridge.pipeline import Table
+from tpm.edge.bridge.pipeline import Stage
 from tpm.edge.bridge.ports import COLUMNS, Bridge, Ports
 from tpm.edge.bridge.uplink import check_uplinks, raise_uplinks
 from tpm.edge.channels.base import Channel, Services
@@ -243,7 +243,7 @@ class BridgeDatapath(Datapath):
         while True:
             began_s, moves = time.process_time(), self.counters["moves"]
             self._pinned.clear()
-            dump = await dump_rules(connection, Table.PINS)
+            dump = await dump_rules(connection, Stage.PINS)
             if self.counters["moves"] != moves:
                 continue  # the dump may show a flow on the path that it has just left
             for message in self.flow_table.update(time.monotonic(), dump):
@@ -279,7 +279,7 @@ class BridgeDatapath(Datapath):
                 self.counters["foreign_frames"] += 1
         elif kind == ofp.OFPT_MULTIPART_REPLY:
             for change in read_changes(message):
-                if change.table == Table.PINS and not change.removed:
+                if change.table == Stage.PINS and not change.removed:
                     self._pinned.set()
                 for channel in self.channels:
                     channel.notice(change)

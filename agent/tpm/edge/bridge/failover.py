@@ -5,7 +5,7 @@ import contextlib
 from typing import NoReturn
 
 from tpm.edge.bridge.encapsulations.base import Encapsulation
-from tpm.edge.bridge.pipeline import ETH_DST, Table
+from tpm.edge.bridge.pipeline import ETH_DST, Stage
 from tpm.edge.bridge.ports import Ports
 from tpm.edge.bridge.tenants import cookie_of
 from tpm.ovs import codec
@@ -71,7 +71,7 @@ class Uplinks:
 
     async def _announce(self, connection: Connection) -> None:
         tenants = {cookie_of(tenant): tenant for tenant in self._ports.tenants}
-        for entry in await dump_rules(connection, Table.LOCATIONS):
+        for entry in await dump_rules(connection, Stage.LOCATIONS):
             if tenant := tenants.get(entry.cookie):
                 frame = announcement(codec.read_match(entry.match)[ETH_DST.field])
-                connection.send_frame(frame, resubmit(Table.CLASSIFY), tenant.openflow_port)
+                connection.send_frame(frame, resubmit(Stage.CLASSIFY), tenant.openflow_port)

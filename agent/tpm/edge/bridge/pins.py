@@ -16,7 +16,7 @@ from tpm.edge.bridge.pipeline import (
     REMOTE,
     SIDE,
     VLAN,
-    Table,
+    Stage,
     Tenant,
 )
 from tpm.edge.bridge.tenants import cookie_of
@@ -45,11 +45,11 @@ _SETS_LABEL = codec.field_header(LABEL.field)
 
 
 def pin_rules(tenants: Sequence[Tenant], limits: TenantsSection) -> Iterator[Rule]:
-    yield rule(Table.NEW_FLOWS, 3, resubmit(Table.SEND), **LABELLED.holding(1))
+    yield rule(Stage.NEW_FLOWS, 3, resubmit(Stage.SEND), **LABELLED.holding(1))
     for tenant in tenants:
         for ethertype in _ADDRESSES:
             yield from (_pinning(tenant, limits, ethertype, proto) for proto in (*_PORTS, None))
-    yield rule(Table.PIN, 0, resubmit(Table.SEND))
+    yield rule(Stage.PIN, 0, resubmit(Stage.SEND))
 
 
 def new_flow_rules(
@@ -65,12 +65,12 @@ def new_flow_rules(
         priority, group_id = 1, topology.switch_index[destination]
         place, mask = Locator(group_id, 0).bits, PLACE.mask & ~0xFF
     there = {PLACE.field: (SIDE.put(REMOTE) | place, mask)}
-    buckets = tuple(Bucket(choice + resubmit(Table.PIN)) for choice in choices)
+    buckets = tuple(Bucket(choice + resubmit(Stage.PIN)) for choice in choices)
     if len(buckets) == 1:
-        return [rule(Table.NEW_FLOWS, priority, buckets[0].actions, **there)]
+        return [rule(Stage.NEW_FLOWS, priority, buckets[0].actions, **there)]
     return [
         Group(group_id, buckets, hash_basis),
-        rule(Table.NEW_FLOWS, priority, actions.group(group_id), **there),
+        rule(Stage.NEW_FLOWS, priority, actions.group(group_id), **there),
     ]
 
 
@@ -82,7 +82,7 @@ def repin(match: bytes, label: int) -> bytes:
     """The message that gives a pinned flow another label."""
     is_tcp = "tcp_src" in codec.read_match(match)
     keep_timeout = fin_timeout(FIN_TIMEOUT_S) if is_tcp else b""
-    return Rule(Table.PINS, _PRIORITY, match, keep_timeout + set_label(label)).modify()
+    return Rule(Stage.PINS, _PRIORITY, match, keep_timeout + set_label(label)).modify()
 
 
 def label_of(instructions: bytes) -> int | None:
@@ -110,7 +110,7 @@ def _pinning(tenant: Tenant, limits: TenantsSection, ethertype: int, proto: int 
         matching |= {_IP_PROTO: proto} | {bits: bits for bits in _PORTS[proto]}
         fields |= {"ip_proto": proto, **_FRAGMENT.holding(0)}
     pin = learn(
-        Table.PINS,
+        Stage.PINS,
         matching=matching,
         loading={LABEL: LABEL},
         cookie=cookie_of(tenant),
@@ -119,4 +119,4 @@ def _pinning(tenant: Tenant, limits: TenantsSection, ethertype: int, proto: int 
         fin_idle_s=FIN_TIMEOUT_S if proto == _TCP else 0,
         limit=limits.max_flows,
     )
-    return rule(Table.PIN, 1 if proto is None else 2, pin, resubmit(Table.SEND), **fields)
+    return rule(Stage.PIN, 1 if proto is None else 2, pin, resubmit(Stage.SEND), **fields)

@@ -17,7 +17,9 @@ from enum import IntEnum
 from tpm.ovs.actions import Bits
 
 
-class Table(IntEnum):
+class Stage(IntEnum):
+    """The OpenFlow table that does each step of a frame's way through the bridge."""
+
     CLASSIFY = 0
     ADMIT = 5
     TREES = 7

@@ -3,7 +3,7 @@
 import asyncio
 from functools import partial
 
-from tpm.edge.bridge.pipeline import Table
+from tpm.edge.bridge.pipeline import Stage
 from tpm.edge.bridge.ports import ADDED, COLUMNS, FAIL_MODE, TRUNKS, VLAN_LIMIT, Bridge
 from tpm.edge.daemon import control
 from tpm.edge.daemon.config import BridgeSection, ConfigFile
@@ -47,9 +47,9 @@ async def _remove_rules(section: BridgeSection) -> int:
     except (FileNotFoundError, ConnectionRefusedError):
         return 0  # rules do not outlive ovs-vswitchd
     async with openflow(*streams, lambda *_: None) as connection:
-        tables = set(Table)
+        tables = set(Stage)
         rules = [r for r in await dump_rules(connection) if r.cookie and r.table in tables]
-        offers = b"".join(rule.instructions for rule in rules if rule.table == Table.NEW_FLOWS)
+        offers = b"".join(rule.instructions for rule in rules if rule.table == Stage.NEW_FLOWS)
         groups = [n for n in await dump_group_ids(connection) if actions.group(n) in offers]
         if rules:
             cookies = {rule.cookie for rule in rules}

@@ -18,7 +18,7 @@ from tpm.edge.bridge.pipeline import (
     SENDER,
     SIDE,
     VLAN,
-    Table,
+    Stage,
     Tenant,
 )
 from tpm.edge.daemon.config import TenantsSection
@@ -37,34 +37,34 @@ _LINK_LOCAL = ("01:80:c2:00:00:00", "ff:ff:ff:ff:ff:f0")  # STP, LACP, LLDP: nev
 def tenant_rules(
     tenants: Sequence[Tenant], uplinks: Sequence[int], limits: TenantsSection
 ) -> Iterator[Rule]:
-    yield from (rule(Table.CLASSIFY, UPLINK_PRIORITY, in_port=uplink) for uplink in uplinks)
+    yield from (rule(Stage.CLASSIFY, UPLINK_PRIORITY, in_port=uplink) for uplink in uplinks)
     yield from _screening()
     for tenant in tenants:
         yield from _port_rules(tenant, limits)
     yield rule(
-        Table.ADMIT, 1, resubmit(Table.LOCATIONS), resubmit(Table.OUTBOUND), **ADMITTED.holding(1)
+        Stage.ADMIT, 1, resubmit(Stage.LOCATIONS), resubmit(Stage.OUTBOUND), **ADMITTED.holding(1)
     )
 
-    yield rule(Table.OUTBOUND, 1, resubmit(Table.DELIVER), **SIDE.holding(LOCAL))
+    yield rule(Stage.OUTBOUND, 1, resubmit(Stage.DELIVER), **SIDE.holding(LOCAL))
     yield rule(
-        Table.OUTBOUND, 1, resubmit(Table.PINS), resubmit(Table.NEW_FLOWS), **SIDE.holding(REMOTE)
+        Stage.OUTBOUND, 1, resubmit(Stage.PINS), resubmit(Stage.NEW_FLOWS), **SIDE.holding(REMOTE)
     )
-    yield rule(Table.OUTBOUND, 0, resubmit(Table.FLOOD), resubmit(Table.BROADCAST))
+    yield rule(Stage.OUTBOUND, 0, resubmit(Stage.FLOOD), resubmit(Stage.BROADCAST))
 
-    yield rule(Table.INBOUND, 2, resubmit(Table.DELIVER), **SIDE.holding(LOCAL))
-    yield rule(Table.INBOUND, 0, resubmit(Table.FLOOD))
+    yield rule(Stage.INBOUND, 2, resubmit(Stage.DELIVER), **SIDE.holding(LOCAL))
+    yield rule(Stage.INBOUND, 0, resubmit(Stage.FLOOD))
 
     members = defaultdict(list)
     for tenant in tenants:
         members[tenant.vlan].append(output(tenant.openflow_port))
     for vlan, outputs in members.items():
-        yield rule(Table.FLOOD, 1, *outputs, **VLAN.holding(vlan))
+        yield rule(Stage.FLOOD, 1, *outputs, **VLAN.holding(vlan))
 
 
 def learn_remote(limits: TenantsSection) -> bytes:
     """Note that the frame's source is on the host in `SENDER`."""
     return learn(
-        Table.LOCATIONS,
+        Stage.LOCATIONS,
         matching={VLAN: VLAN, ETH_DST: ETH_SRC},
         loading={SIDE: REMOTE, LOCATOR: SENDER},
         cookie=LEARNT,
@@ -76,7 +76,7 @@ def learn_remote(limits: TenantsSection) -> bytes:
 def forget_destination(limits: TenantsSection) -> bytes:
     """Overwrite where the frame's destination was thought to be, so that it is flooded for."""
     return learn(
-        Table.LOCATIONS,
+        Stage.LOCATIONS,
         matching={VLAN: VLAN, ETH_DST: ETH_DST},
         loading={PLACE: 0},
         cookie=LEARNT,
@@ -92,18 +92,18 @@ def cookie_of(tenant: Tenant) -> int:
 
 def _screening() -> Iterator[Rule]:
     # A tag that only carries a priority is taken off, and what lies under it is screened again.
-    yield rule(Table.CLASSIFY, 30, pop_vlan(), resubmit(Table.CLASSIFY), vlan_vid=_TAGGED)
-    yield rule(Table.CLASSIFY, 20, vlan_vid=(_TAGGED, _TAGGED))
+    yield rule(Stage.CLASSIFY, 30, pop_vlan(), resubmit(Stage.CLASSIFY), vlan_vid=_TAGGED)
+    yield rule(Stage.CLASSIFY, 20, vlan_vid=(_TAGGED, _TAGGED))
     for ethertype in (0x8100, 0x88A8, DATA_ETHERTYPE, SIGNAL_ETHERTYPE):
-        yield rule(Table.CLASSIFY, 20, eth_type=ethertype)
-    yield rule(Table.CLASSIFY, 20, eth_src=(_GROUP_BIT, _GROUP_BIT))
-    yield rule(Table.CLASSIFY, 20, eth_dst=_LINK_LOCAL)
+        yield rule(Stage.CLASSIFY, 20, eth_type=ethertype)
+    yield rule(Stage.CLASSIFY, 20, eth_src=(_GROUP_BIT, _GROUP_BIT))
+    yield rule(Stage.CLASSIFY, 20, eth_dst=_LINK_LOCAL)
 
 
 def _port_rules(tenant: Tenant, limits: TenantsSection) -> Iterator[Rule]:
     place = SIDE.put(LOCAL) | tenant.port
     learn_local = learn(
-        Table.LOCATIONS,
+        Stage.LOCATIONS,
         matching={VLAN: tenant.vlan, ETH_DST: ETH_SRC},
         loading={PLACE: place},
         cookie=cookie_of(tenant),
@@ -111,7 +111,7 @@ def _port_rules(tenant: Tenant, limits: TenantsSection) -> Iterator[Rule]:
         limit=limits.max_addresses,
         result=ADMITTED,
     )
-    admit = load(VLAN, tenant.vlan), learn_local, resubmit(Table.ADMIT)
-    yield rule(Table.CLASSIFY, 10, *admit, in_port=tenant.openflow_port)
+    admit = load(VLAN, tenant.vlan), learn_local, resubmit(Stage.ADMIT)
+    yield rule(Stage.CLASSIFY, 10, *admit, in_port=tenant.openflow_port)
     here = PLACE.holding(place) | VLAN.holding(tenant.vlan)
-    yield rule(Table.DELIVER, 1, output(tenant.openflow_port), **here)
+    yield rule(Stage.DELIVER, 1, output(tenant.openflow_port), **here)

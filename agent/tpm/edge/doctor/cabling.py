@@ -8,7 +8,7 @@ offered every other port, and the one that brings it back tells where the cable 
 from collections.abc import Iterator, Sequence
 from functools import partial
 
-from tpm.edge.doctor.findings import Finding, Verdict
+from tpm.edge.doctor.results import CheckResult, Verdict
 from tpm.topology import Path, Port, Topology
 from tpm.wire.format import MAX_RECORDS, Locator
 from tpm.wire.prober import Prober
@@ -20,7 +20,7 @@ TIMEOUT_S = 0.5
 TRIES = 3
 _AT_ONCE = 64
 
-_finding = partial(Finding, "cabling")
+_result = partial(CheckResult, "cabling")
 
 
 class Walk:
@@ -31,8 +31,8 @@ class Walk:
         self._mac = Locator.of(topology, uplink.node).mac
         self._ports = sorted({n for switch in topology.switches for n in topology.peers(switch)})
 
-    def findings(self) -> list[Finding]:
-        faults: list[Finding] = []
+    def results(self) -> list[CheckResult]:
+        faults: list[CheckResult] = []
         sound = 0
         for crossing, end in self._crossings():
             if end == self._topology.peer(crossing.exits[-1]):
@@ -42,7 +42,7 @@ class Walk:
             if len(faults) == MAX_FAULTS:
                 break
         found = f"the {sound} nearest links" if sound >= MAX_LINKS else f"{sound} links"
-        return faults or [_finding(Verdict.OK, f"{found} are as the topology says")]
+        return faults or [_result(Verdict.OK, f"{found} are as the topology says")]
 
     def _crossings(self) -> Iterator[tuple[Path, Port | None]]:
         """Paths whose last link is on trial, each with where that link turned out to end."""
@@ -67,7 +67,7 @@ class Walk:
                             Path((*crossing.nodes, far.node), (*crossing.ports, number))
                         )
 
-    def _fault(self, crossing: Path, end: Port | None) -> Finding:
+    def _fault(self, crossing: Path, end: Port | None) -> CheckResult:
         near = crossing.exits[-1]
         if end is None:
             end = next(filter(None, self._try([(crossing, n) for n in self._ports], 1)), None)
@@ -75,14 +75,12 @@ class Walk:
         if end is None:
             found = f"nothing comes back from {wanted} by way of {_name(near)}"
             fix = "check that link, and that the switch runs the program (`tpm-manager p4`)"
-            return _finding(Verdict.PROBLEM, found, fix)
+            return _result(Verdict.PROBLEM, found, fix)
         if end == self._topology.peer(near):
-            return _finding(Verdict.WARNING, f"the link to {wanted} loses probes", "check it")
+            return _result(Verdict.WARNING, f"the link to {wanted} loses probes", "check it")
         found = f"{_name(near)} is cabled to {_name(end)}, and the topology says {wanted}"
         fix = "move the cable, or correct the topology"
-        return _finding(
-            Verdict.PROBLEM, found, fix + (" or `host`" if near == self._uplink else "")
-        )
+        return _result(Verdict.PROBLEM, found, fix + (" or `host`" if near == self._uplink else ""))
 
     def _try(self, trials: Sequence[tuple[Path, int]], tries: int = TRIES) -> list[Port | None]:
         """Send a probe along each path and back by the given port, and see who stamps that."""

@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any
 
 from tpm.edge.daemon.config import ConfigFile
-from tpm.edge.doctor.findings import Finding, Verdict
+from tpm.edge.doctor.results import CheckResult, Verdict
 from tpm.errors import SetupError
 from tpm.switches.namespace import call_in
 
@@ -21,27 +21,29 @@ Interface = dict[str, Any]
 _SIOCETHTOOL, _GET_TX_CHECKSUM, _GET_FLAGS = 0x8946, 0x16, 0x25
 _LARGE_RECEIVE = 1 << 15
 
-_of_uplink, _of_mtu, _of_offloads = (partial(Finding, s) for s in ("uplink", "MTU", "offloads"))
+_of_uplink, _of_mtu, _of_offloads = (partial(CheckResult, s) for s in ("uplink", "MTU", "offloads"))
 
 
-def check_interfaces(file: ConfigFile, overhead_bytes: int, names: Sequence[str]) -> list[Finding]:
+def check_interfaces(
+    file: ConfigFile, overhead_bytes: int, names: Sequence[str]
+) -> list[CheckResult]:
     """`names` are the tenants' interfaces."""
     interfaces = {each["ifname"]: each for each in _ip("address")}
     uplinks = [interfaces[name] for name in file.bridge.uplinks if name in interfaces]
     tenants = [interfaces[name] for name in names if name in interfaces]
-    findings = [_uplink(file, name, interfaces.get(name)) for name in file.bridge.uplinks]
+    results = [_uplink(file, name, interfaces.get(name)) for name in file.bridge.uplinks]
     if uplinks:
         room = f"tenants' frames of {file.tenants.mtu} fit, with {overhead_bytes} bytes added"
-        findings += list(_mtus(file, overhead_bytes, uplinks, tenants)) or [
+        results += list(_mtus(file, overhead_bytes, uplinks, tenants)) or [
             _of_mtu(Verdict.OK, room)
         ]
-        findings += list(_offloads(file, uplinks, tenants)) or [
+        results += list(_offloads(file, uplinks, tenants)) or [
             _of_offloads(Verdict.OK, "none is in the way")
         ]
-    return findings
+    return results
 
 
-def _uplink(file: ConfigFile, name: str, uplink: Interface | None) -> Finding:
+def _uplink(file: ConfigFile, name: str, uplink: Interface | None) -> CheckResult:
     if uplink is None:
         fix = "name the interface that is cabled to the ToR"
         return _of_uplink(Verdict.PROBLEM, f"there is no interface {name}", fix)
@@ -57,7 +59,7 @@ def _uplink(file: ConfigFile, name: str, uplink: Interface | None) -> Finding:
 
 def _mtus(
     file: ConfigFile, overhead_bytes: int, uplinks: list[Interface], tenants: list[Interface]
-) -> Iterator[Finding]:
+) -> Iterator[CheckResult]:
     allowed = file.tenants.mtu
     needed = allowed + overhead_bytes
     for uplink in uplinks:
@@ -75,7 +77,7 @@ def _mtus(
 
 def _offloads(
     file: ConfigFile, uplinks: list[Interface], tenants: list[Interface]
-) -> Iterator[Finding]:
+) -> Iterator[CheckResult]:
     for name in (uplink["ifname"] for uplink in uplinks):
         if _ethtool(name, _GET_FLAGS) & _LARGE_RECEIVE:
             found = f"{name} merges frames that are to be forwarded (LRO)"

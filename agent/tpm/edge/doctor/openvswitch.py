@@ -7,7 +7,7 @@ from functools import partial
 
 from tpm.edge.bridge.ports import COLUMNS, FAIL_MODE, Bridge
 from tpm.edge.daemon.config import BridgeSection
-from tpm.edge.doctor.findings import Finding, Verdict
+from tpm.edge.doctor.results import CheckResult, Verdict
 from tpm.errors import SetupError
 from tpm.ovs.codec import ofp
 from tpm.ovs.openflow import Disconnected, Refused, openflow
@@ -22,10 +22,10 @@ _COLUMNS = COLUMNS | {
 }
 _SOFTWARE = slice(512, 768)  # in a switch's description
 
-_of_ovs, _of_bridge = partial(Finding, "Open vSwitch"), partial(Finding, "bridge")
+_of_ovs, _of_bridge = partial(CheckResult, "Open vSwitch"), partial(CheckResult, "bridge")
 
 
-async def check_openvswitch(section: BridgeSection) -> tuple[list[Finding], list[str]]:
+async def check_openvswitch(section: BridgeSection) -> tuple[list[CheckResult], list[str]]:
     """Also return the tenants' interfaces."""
     remote = f"unix:{section.run_directory}/db.sock"
     try:
@@ -36,14 +36,14 @@ async def check_openvswitch(section: BridgeSection) -> tuple[list[Finding], list
             except SetupError as error:
                 return [_of_bridge(Verdict.PROBLEM, *str(error).split("; ", 1))], []
             root = database.rows("Open_vSwitch")[0]
-            findings = [await _version(section, root, bridge.row), *_bridge(section, root, bridge)]
-            return findings, [tenant.name for tenant in bridge.ports().tenants]
+            results = [await _version(section, root, bridge.row), *_bridge(section, root, bridge)]
+            return results, [tenant.name for tenant in bridge.ports().tenants]
     except Unreachable:
         fix = "run this as root, start Open vSwitch, or set bridge.run_directory"
         return [_of_ovs(Verdict.PROBLEM, f"no OVSDB server answers at {remote}", fix)], []
 
 
-async def _version(section: BridgeSection, root: Row, bridge: Row | None) -> Finding:
+async def _version(section: BridgeSection, root: Row, bridge: Row | None) -> CheckResult:
     version = "".join(root.ovs_version)
     if bridge is not None and bridge.protocols and "OpenFlow15" not in bridge.protocols:
         fix = f"ovs-vsctl add Bridge {section.name} protocols OpenFlow15"
@@ -66,7 +66,7 @@ async def _version(section: BridgeSection, root: Row, bridge: Row | None) -> Fin
     return _of_ovs(Verdict.OK, f"version {version}")
 
 
-def _bridge(section: BridgeSection, root: Row, bridge: Bridge) -> Iterator[Finding]:
+def _bridge(section: BridgeSection, root: Row, bridge: Bridge) -> Iterator[CheckResult]:
     row, name = bridge.row, section.name
     datapath = section.datapath if row is None else row.datapath_type or "system"
     if root.datapath_types and datapath not in root.datapath_types:

@@ -10,23 +10,25 @@ from tpm.edge.bridge.encapsulations.port_address import PortAddress
 from tpm.edge.daemon import control
 from tpm.edge.daemon.config import Config
 from tpm.edge.doctor.cabling import Walk
-from tpm.edge.doctor.findings import Finding, Verdict
 from tpm.edge.doctor.interfaces import check_interfaces
 from tpm.edge.doctor.openvswitch import check_openvswitch
+from tpm.edge.doctor.results import CheckResult, Verdict
 from tpm.errors import SetupError, TpmError
 from tpm.topology import Port
 from tpm.wire.prober import Prober
 
 Status = dict[str, Any]
 
-_of_agent, _of_broker, _of_cabling = (partial(Finding, s) for s in ("agent", "broker", "cabling"))
+_of_agent, _of_broker, _of_cabling = (
+    partial(CheckResult, s) for s in ("agent", "broker", "cabling")
+)
 
 
-def examine(config: Config) -> Iterator[Finding]:
+def examine(config: Config) -> Iterator[CheckResult]:
     file, encapsulation = config.file, Agent(config).datapath.encapsulation
-    yield Finding("configuration", Verdict.OK, f"{file.host} runs {file.scheme}")
-    findings, tenants = asyncio.run(check_openvswitch(file.bridge))
-    yield from findings
+    yield CheckResult("configuration", Verdict.OK, f"{file.host} runs {file.scheme}")
+    results, tenants = asyncio.run(check_openvswitch(file.bridge))
+    yield from results
     yield from check_interfaces(file, encapsulation.overhead_bytes, tenants)
     try:
         status = control.ask(file.control_socket, "status")
@@ -41,7 +43,7 @@ def examine(config: Config) -> Iterator[Finding]:
         yield from _trees(status)
 
 
-def _agent(config: Config, status: Status) -> Finding:
+def _agent(config: Config, status: Status) -> CheckResult:
     file = config.file
     if not status:
         found = f"none answers at {file.control_socket}"
@@ -55,7 +57,7 @@ def _agent(config: Config, status: Status) -> Finding:
     return _of_agent(Verdict.OK, f"ready, with {status['flows']} flows")
 
 
-def _broker(status: Status) -> Finding:
+def _broker(status: Status) -> CheckResult:
     if "broker" not in status:
         return _of_broker(Verdict.SKIPPED, "only a running agent connects to it")
     broker = status["broker"]
@@ -65,16 +67,16 @@ def _broker(status: Status) -> Finding:
     return _of_broker(Verdict.PROBLEM, broker["trouble"], fix)
 
 
-def _links(config: Config) -> Iterator[Finding]:
+def _links(config: Config) -> Iterator[CheckResult]:
     for number, interface in enumerate(config.file.bridge.uplinks):
         try:
             with Prober(interface) as prober:
-                yield from Walk(config.topology, Port(config.file.host, number), prober).findings()
+                yield from Walk(config.topology, Port(config.file.host, number), prober).results()
         except TpmError as error:
             yield _of_cabling(Verdict.SKIPPED, str(error))
 
 
-def _trees(status: Status) -> Iterator[Finding]:
+def _trees(status: Status) -> Iterator[CheckResult]:
     """Ordinary switches do not name themselves, so all that shows is a tree that fails."""
     dead = {tor: vlans for tor, vlans in status.get("blacklists", {}).items() if vlans}
     for tor, vlans in dead.items():

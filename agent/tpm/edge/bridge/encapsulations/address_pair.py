@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 from tpm.edge.bridge.encapsulations.port_address import PORTS_LEFT, ROUTE, PortAddress
 from tpm.edge.bridge.pins import set_label
-from tpm.edge.bridge.pipeline import HOST_PORT, LOCATOR, Table
+from tpm.edge.bridge.pipeline import HOST_PORT, LOCATOR, Stage
 from tpm.edge.daemon.config import Config
 from tpm.ovs.actions import Bits, move, output
 from tpm.ovs.rules import Rule, rule
@@ -54,4 +54,4 @@ class AddressPairs(PortAddress):
     def rules(self, uplinks: Sequence[int]) -> Iterator[Rule]:
         yield from super().rules(uplinks)
         wrap = self._wrap(Kind.ADDRESSED, self.locator, LOCATOR)
-        yield rule(Table.SEND, 1, wrap, output(uplinks[0]), **PORTS_LEFT.holding(0))
+        yield rule(Stage.SEND, 1, wrap, output(uplinks[0]), **PORTS_LEFT.holding(0))

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
 
 from tpm.edge.bridge.pins import set_label
-from tpm.edge.bridge.pipeline import Table
+from tpm.edge.bridge.pipeline import Stage
 from tpm.edge.bridge.ports import Bridge
 from tpm.edge.daemon.config import Config
 from tpm.ovs.rules import Group, Rule
@@ -27,7 +27,7 @@ class Encapsulation(ABC):
     """How much larger than the tenants' MTU the fabric's must be."""
     channels: ClassVar[tuple[str, ...]] = ()
     """The channels that schemes on this encapsulation need, as `module:Class`."""
-    watched: ClassVar[tuple[Table, ...]] = ()
+    watched: ClassVar[tuple[Stage, ...]] = ()
     """The tables whose changes OVS is to report at once. With PINS, a new flow prompts a poll."""
 
     def __init__(self, config: Config, scheme: Scheme[Any]) -> None:

@@ -22,7 +22,7 @@ from tpm.edge.bridge.pipeline import (
     LOCATOR,
     SENDER,
     VLAN,
-    Table,
+    Stage,
 )
 from tpm.edge.bridge.tenants import UPLINK_PRIORITY, forget_destination, learn_remote
 from tpm.ovs import actions
@@ -85,10 +85,10 @@ class PortAddress(Encapsulation):
 
     def _receiving(self, uplink: int, number: int, locators: Sequence[Locator]) -> Iterator[Rule]:
         unwrap = move(_WIRE_VLAN, VLAN) + move(_OUTER_SOURCE, SENDER) + decap() + decap()
-        arrive, here = unwrap + resubmit(Table.ARRIVE), locators[number].mac
+        arrive, here = unwrap + resubmit(Stage.ARRIVE), locators[number].mac
 
         def take(rank: int, *then: bytes, **fields: Any) -> Rule:
-            return rule(Table.CLASSIFY, UPLINK_PRIORITY + rank, *then, in_port=uplink, **fields)
+            return rule(Stage.CLASSIFY, UPLINK_PRIORITY + rank, *then, in_port=uplink, **fields)
 
         def accept(kind: Kind, destination: str, then: bytes) -> Rule:
             path = wire.service_path(kind)
@@ -101,20 +101,20 @@ class PortAddress(Encapsulation):
             yield accept(Kind.BROADCAST, wire.BROADCAST_MAC, arrive)
         for kind in self.unicast_kinds:
             yield accept(kind, here, load(ADDRESSED, 1) + arrive)
-        yield accept(Kind.BOUNCE, here, unwrap + resubmit(Table.FORGET))
+        yield accept(Kind.BOUNCE, here, unwrap + resubmit(Stage.FORGET))
         yield take(1, actions.to_controller(), eth_type=wire.SIGNAL_ETHERTYPE)
 
     def _arriving(self) -> Iterator[Rule]:
         limits = self.config.file.tenants
-        look_up = resubmit(Table.LOCATIONS) + resubmit(Table.INBOUND)
-        yield rule(Table.ARRIVE, 0, learn_remote(limits), look_up)
+        look_up = resubmit(Stage.LOCATIONS) + resubmit(Stage.INBOUND)
+        yield rule(Stage.ARRIVE, 0, learn_remote(limits), look_up)
 
         # A frame for a tenant that is not here is bounced, and its sender then floods until the
         # tenant answers. That finds even a tenant that moved without a word. The bounce travels as
         # a broadcast does, which needs no offer, and leaves by the port that it came in by.
-        bounce = resubmit(Table.FLOOD), set_field(in_port_nxm=0), resubmit(Table.BROADCAST)
-        yield rule(Table.INBOUND, 1, *bounce, **ADDRESSED.holding(1))
-        yield rule(Table.FORGET, 0, forget_destination(limits))
+        bounce = resubmit(Stage.FLOOD), set_field(in_port_nxm=0), resubmit(Stage.BROADCAST)
+        yield rule(Stage.INBOUND, 1, *bounce, **ADDRESSED.holding(1))
+        yield rule(Stage.FORGET, 0, forget_destination(limits))
 
     def _sending(self, uplink: int, number: int, locators: Sequence[Locator]) -> Iterator[Rule]:
         def send(kind: Kind, source: Locator, destination: Bits | None) -> bytes:
@@ -126,9 +126,9 @@ class PortAddress(Encapsulation):
             if len(live) > 1:
                 frames["eth_src"] = f"00:00:00:00:00:0{parity}", "00:00:00:00:00:01"
             bounce, flood = send(Kind.BOUNCE, source, SENDER), send(Kind.BROADCAST, source, None)
-            yield rule(Table.SEND, 0, send(Kind.UNICAST, source, LOCATOR), **frames)
-            yield rule(Table.COPY, 1, clone(bounce), **frames, **ADDRESSED.holding(1))
-            yield rule(Table.COPY, 0, clone(flood), **frames)
+            yield rule(Stage.SEND, 0, send(Kind.UNICAST, source, LOCATOR), **frames)
+            yield rule(Stage.COPY, 1, clone(bounce), **frames, **ADDRESSED.holding(1))
+            yield rule(Stage.COPY, 0, clone(flood), **frames)
 
     def _broadcasting(self) -> Rule:
         # Seeded by the host's name: hosts spread over the cores, and a restart changes no rule.
@@ -136,11 +136,11 @@ class PortAddress(Encapsulation):
             self.topology, self.host, random.Random(self.host), self.scheme.avoided
         )
         copies = (
-            set_label(_route_label([*path.ports, wire.FLOOD_PORT])) + resubmit(Table.COPY)
+            set_label(_route_label([*path.ports, wire.FLOOD_PORT])) + resubmit(Stage.COPY)
             for path in paths
             if len(path.ports) <= wire.ROUTE_PORTS
         )
-        return rule(Table.BROADCAST, 0, *copies)
+        return rule(Stage.BROADCAST, 0, *copies)
 
     def _wrap(self, kind: Kind, source: Locator, destination: Bits | None) -> bytes:
         """Push both headers, for the host whose locator is in `destination`, or for all."""

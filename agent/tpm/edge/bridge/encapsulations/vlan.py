@@ -11,7 +11,7 @@ from typing import Any
 
 from tpm.edge.bridge.encapsulations.base import Encapsulation
 from tpm.edge.bridge.pins import set_label
-from tpm.edge.bridge.pipeline import ETH_DST, ETH_SRC, LABEL, REMOTE, SENDER, SIDE, VLAN, Table
+from tpm.edge.bridge.pipeline import ETH_DST, ETH_SRC, LABEL, REMOTE, SENDER, SIDE, VLAN, Stage
 from tpm.edge.bridge.ports import TRUNKS, VLAN_LIMIT, Bridge
 from tpm.edge.bridge.tenants import UPLINK_PRIORITY, learn_remote
 from tpm.ovs.actions import (
@@ -58,7 +58,7 @@ class VlanTrees(Encapsulation):
         "tpm.edge.channels.trees.broker:Broker",
         "tpm.edge.channels.trees.starts:Starts",
     )
-    watched = (Table.PINS, Table.LOCATIONS)
+    watched = (Stage.PINS, Stage.LOCATIONS)
     scheme: Stp[Any]
 
     async def prepare(self, bridge: Bridge) -> None:
@@ -99,7 +99,7 @@ class VlanTrees(Encapsulation):
     def _signalling(self, uplink: int) -> Iterator[Rule]:
         def on(destination: object, *actions: bytes, **fields: Any) -> Rule:
             fields |= {"in_port": uplink, "eth_type": SIGNAL_ETHERTYPE, "eth_dst": destination}
-            return rule(Table.CLASSIFY, UPLINK_PRIORITY + 3, *actions, **fields)
+            return rule(Stage.CLASSIFY, UPLINK_PRIORITY + 3, *actions, **fields)
 
         # OVS answers echoes by itself, so that a busy or dead agent is not taken for a dead tree.
         own = self.locator.mac
@@ -110,17 +110,17 @@ class VlanTrees(Encapsulation):
         # one before or after it. So hosts can change plans one by one.
         limits = self.config.file.tenants
         note_tree = learn(
-            Table.TREES,
+            Stage.TREES,
             matching={_OUTER_TAG: _OUTER_TAG},
             loading={ON_TREE: 1},
             cookie=LEARNT,
             hard_s=limits.address_timeout_s,
         )
         yield on(_any(Prefix.ROLL_CALL), note_tree, to_controller(), **_TAGGED)
-        untag = load(ON_TREE, 1), pop_vlan(), resubmit(Table.UNTAG)
+        untag = load(ON_TREE, 1), pop_vlan(), resubmit(Stage.UNTAG)
         yield on(_any(Prefix.ANNOUNCEMENT), note_tree, *untag, **_TAGGED)
         yield rule(
-            Table.ARRIVE,
+            Stage.ARRIVE,
             2,
             move(_ANNOUNCER, SENDER),
             learn_remote(limits),
@@ -129,24 +129,24 @@ class VlanTrees(Encapsulation):
         )
         # A tenant that sent from an agent's address would draw that agent's echoes to itself.
         for prefix in (Prefix.HOST, Prefix.ASKER):
-            yield rule(Table.CLASSIFY, UPLINK_PRIORITY - 1, eth_src=_any(prefix))
+            yield rule(Stage.CLASSIFY, UPLINK_PRIORITY - 1, eth_src=_any(prefix))
 
     def _receiving(self, uplink: int) -> Iterator[Rule]:
         def on(rank: int, *actions: bytes, **fields: Any) -> Rule:
-            return rule(Table.CLASSIFY, UPLINK_PRIORITY + rank, *actions, in_port=uplink, **fields)
+            return rule(Stage.CLASSIFY, UPLINK_PRIORITY + rank, *actions, in_port=uplink, **fields)
 
         yield on(2, eth_type=SIGNAL_ETHERTYPE)
         yield on(2, eth_dst=_LINK_LOCAL)
-        yield on(1, resubmit(Table.TREES), pop_vlan(), resubmit(Table.UNTAG), **_TAGGED)
+        yield on(1, resubmit(Stage.TREES), pop_vlan(), resubmit(Stage.UNTAG), **_TAGGED)
         for vlan in self.scheme.plan.vlans:
-            yield rule(Table.TREES, 2, load(ON_TREE, 1), vlan_vid=ofp.OFPVID_PRESENT | vlan)
-        inner = move(_OUTER_TAG, VLAN), pop_vlan(), resubmit(Table.ARRIVE)
-        yield rule(Table.UNTAG, 1, *inner, **_TAGGED, **ON_TREE.holding(1))
-        yield rule(Table.UNTAG, 0, resubmit(Table.ARRIVE), **ON_TREE.holding(1))
+            yield rule(Stage.TREES, 2, load(ON_TREE, 1), vlan_vid=ofp.OFPVID_PRESENT | vlan)
+        inner = move(_OUTER_TAG, VLAN), pop_vlan(), resubmit(Stage.ARRIVE)
+        yield rule(Stage.UNTAG, 1, *inner, **_TAGGED, **ON_TREE.holding(1))
+        yield rule(Stage.UNTAG, 0, resubmit(Stage.ARRIVE), **ON_TREE.holding(1))
 
         limits = self.config.file.tenants
         note_sender = learn(
-            Table.LOCATIONS,
+            Stage.LOCATIONS,
             matching={VLAN: UNTAGGED, ETH_DST: ETH_SRC},
             loading={SIDE: UNANNOUNCED},
             cookie=LEARNT,
@@ -154,26 +154,26 @@ class VlanTrees(Encapsulation):
             hard_s=limits.address_timeout_s,
             limit=limits.max_remote_addresses,
         )
-        yield on(1, note_sender, resubmit(Table.ARRIVE), **_UNTAGGED)
-        yield rule(Table.ARRIVE, 0, resubmit(Table.LOCATIONS), resubmit(Table.INBOUND))
+        yield on(1, note_sender, resubmit(Stage.ARRIVE), **_UNTAGGED)
+        yield rule(Stage.ARRIVE, 0, resubmit(Stage.LOCATIONS), resubmit(Stage.INBOUND))
         # What a switch floods for an address that is known to be elsewhere is no tenant's business.
         for side in (REMOTE, UNANNOUNCED):
-            yield rule(Table.INBOUND, 1, **SIDE.holding(side))
+            yield rule(Stage.INBOUND, 1, **SIDE.holding(side))
 
     def _sending(self, uplink: int) -> Iterator[Rule]:
         def tag(vlan: Bits) -> bytes:
             return push_vlan() + move(vlan, _OUTER_TAG)
 
         def send_on(tree: int) -> bytes:
-            return set_label(TREE.put(tree)) + resubmit(Table.SEND) if tree else output(uplink)
+            return set_label(TREE.put(tree)) + resubmit(Stage.SEND) if tree else output(uplink)
 
-        yield rule(Table.SEND, 1, tag(TREE), output(uplink), **VLAN.holding(UNTAGGED))
-        yield rule(Table.SEND, 0, tag(VLAN), tag(TREE), output(uplink))
+        yield rule(Stage.SEND, 1, tag(TREE), output(uplink), **VLAN.holding(UNTAGGED))
+        yield rule(Stage.SEND, 0, tag(VLAN), tag(TREE), output(uplink))
         for_untagged, for_tagged = self.scheme.flood_vlans()
-        yield rule(Table.BROADCAST, 1, send_on(for_untagged), **VLAN.holding(UNTAGGED))
-        yield rule(Table.BROADCAST, 0, send_on(for_tagged))
-        yield rule(Table.OUTBOUND, 1, output(uplink), **SIDE.holding(UNANNOUNCED))
-        yield rule(Table.NEW_FLOWS, 0, resubmit(Table.BROADCAST))  # a ToR that is new to this host
+        yield rule(Stage.BROADCAST, 1, send_on(for_untagged), **VLAN.holding(UNTAGGED))
+        yield rule(Stage.BROADCAST, 0, send_on(for_tagged))
+        yield rule(Stage.OUTBOUND, 1, output(uplink), **SIDE.holding(UNANNOUNCED))
+        yield rule(Stage.NEW_FLOWS, 0, resubmit(Stage.BROADCAST))  # a ToR that is new to this host
 
 
 def _any(prefix: Prefix) -> tuple[str, str]:

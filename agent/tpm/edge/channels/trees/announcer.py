@@ -14,7 +14,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple, NoReturn
 
-from tpm.edge.bridge.pipeline import ETH_DST, VLAN, Table
+from tpm.edge.bridge.pipeline import ETH_DST, VLAN, Stage
 from tpm.edge.channels.base import Channel, Services
 from tpm.ovs import codec
 from tpm.ovs.monitor import Change
@@ -61,7 +61,7 @@ class Announcer(Channel):
             self.services.send_frame(trees.roll_call(self._locator, tree))
 
     def notice(self, change: Change) -> None:
-        if change.table != Table.LOCATIONS or not change.priority:
+        if change.table != Stage.LOCATIONS or not change.priority:
             return
         mac = codec.read_match(change.match).get(ETH_DST.field)
         register = codec.find_register(change.match, VLAN.field)

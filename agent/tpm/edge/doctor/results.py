@@ -1,4 +1,4 @@
-"""What a check has to say."""
+"""The result of one of the doctor's checks."""
 
 from dataclasses import dataclass
 from enum import StrEnum
@@ -12,7 +12,9 @@ class Verdict(StrEnum):
 
 
 @dataclass(frozen=True)
-class Finding:
+class CheckResult:
+    """One line of `tpmctl doctor`: what was checked, what was found, and how to fix it."""
+
     check: str
     verdict: Verdict
     found: str
