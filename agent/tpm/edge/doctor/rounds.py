@@ -62,8 +62,8 @@ def _broker(status: Status) -> CheckResult:
         return _of_broker(Verdict.SKIPPED, "only a running agent connects to it")
     broker = status["broker"]
     if broker["connected"]:
-        return _of_broker(Verdict.OK, f"connected to {broker['address']}")
-    fix = "start the broker, or correct its address and credentials in [schemes.tpm]"
+        return _of_broker(Verdict.OK, f"connected to {broker['address']}, and messages come back")
+    fix = "start the broker, or correct its ACL, or the address and credentials configured here"
     return _of_broker(Verdict.PROBLEM, broker["trouble"], fix)
 
 

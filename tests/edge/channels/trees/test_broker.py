@@ -1,11 +1,10 @@
 """The MQTT channel against a real Mosquitto."""
 
 import asyncio
-import contextlib
-import getpass
-import socket
+import re
 import subprocess
 from collections import Counter
+from pathlib import Path
 from types import SimpleNamespace
 
 import aiomqtt
@@ -13,6 +12,8 @@ import pytest
 from pydantic import ValidationError
 
 from tests.certificates import issue
+from tests.edge.channels.brokers import mosquitto, running, until
+from tpm.edge.channels import mqtt
 from tpm.edge.channels.trees import broker
 from tpm.errors import InputError
 from tpm.schemes.host.tpm.events import Count, Share
@@ -23,28 +24,6 @@ from tpm.topology import load_topology
 
 TOPOLOGY = load_topology("leafspine:2,2,1")
 PATH = Routes(TOPOLOGY, structural_plan(TOPOLOGY), "h0").to(TOPOLOGY.tor_of("h1"), 100)
-
-
-@pytest.fixture(autouse=True)
-def quick_retries(monkeypatch):
-    monkeypatch.setattr(broker, "RETRY_S", 0.05)
-
-
-@pytest.fixture
-def port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
-
-
-@contextlib.contextmanager
-def mosquitto(directory, port, *lines):
-    file = directory / "mosquitto.conf"
-    file.write_text("\n".join([f"user {getpass.getuser()}", f"listener {port} 127.0.0.1", *lines]))
-    with subprocess.Popen(["/usr/sbin/mosquitto", "-c", file], stderr=subprocess.DEVNULL) as server:
-        try:
-            yield
-        finally:
-            server.kill()
 
 
 class Host(broker.Broker):
@@ -67,20 +46,6 @@ class Host(broker.Broker):
 
     def knows(self, flows):
         return self.heard and self.heard[-1].counts == {Count(PATH, flows, 0)}
-
-
-@contextlib.asynccontextmanager
-async def running(*hosts):
-    async with asyncio.timeout(60), asyncio.TaskGroup() as group:
-        tasks = [group.create_task(host.run()) for host in hosts]
-        yield
-        for task in tasks:
-            task.cancel()
-
-
-async def until(condition):
-    while not condition():  # noqa: ASYNC110
-        await asyncio.sleep(0.01)
 
 
 async def passes(sender, receiver, flows):
@@ -136,6 +101,30 @@ def test_tls_and_passwords_let_in_only_those_who_trust_and_are_trusted(tmp_path,
         tmp_path, port, f"certfile {server.certificate}", f"keyfile {server.key}", *lines
     ):
         asyncio.run(story())
+
+
+def test_the_manuals_acl_suffices_and_a_missing_rule_is_trouble(tmp_path, port, monkeypatch):
+    monkeypatch.setattr(mqtt, "TIMEOUT_S", 1.0)
+    manual = Path(__file__).parents[4] / "docs/tpm.md"
+    rules = re.findall(r"^pattern .*", manual.read_text(), re.MULTILINE)
+    acl = tmp_path / "acl"
+
+    async def story():
+        a, b = (Host(h, broker=f"mqtt://127.0.0.1:{port}", username=h) for h in ("h0", "h1"))
+        async with running(a, b):
+            for missing in [*rules, None]:
+                acl.write_text("".join(f"{rule}\n" for rule in rules if rule != missing))
+                with mosquitto(tmp_path, port, "allow_anonymous true", f"acl_file {acl}"):
+                    if missing:
+                        await until(lambda: "ACL" in (a.trouble or ""))
+                        assert not a.status()["broker"]["connected"]
+                    else:
+                        await passes(a, b, 1)
+                        await until(lambda: not a.trouble and not b.trouble)
+                await until(lambda: "refused" in (a.trouble or ""))
+
+    assert len(rules) == 2
+    asyncio.run(story())
 
 
 @pytest.mark.parametrize(
