@@ -5,9 +5,9 @@ import itertools
 import random
 from collections import Counter
 
-from tpm.schemes.events import Flow, LinkState, Move, Probe, ProbeLost, ProbeReply
-from tpm.schemes.failures.news import Tell
-from tpm.schemes.host.dard.queries import PortState, QueryLost, StateQuery, StateReply
+from tpm.schemes.events import Flow, LinkState, Move, Request
+from tpm.schemes.failures.notifications import Notify
+from tpm.schemes.paths import TopologyPaths
 from tpm.topology import Port, load_topology
 
 RATE_BPS = 10**9
@@ -15,7 +15,7 @@ RATE_BPS = 10**9
 
 class Fabric:
     def __init__(self, topology, make_scheme, seed=0):
-        """`make_scheme(topology, host, rng)` gives each host's scheme."""
+        """`make_scheme(source, rng)` gives each host's scheme."""
         self.topology = load_topology(topology, RATE_BPS) if isinstance(topology, str) else topology
         self.rng = random.Random(seed)
         self.now_s = 0.0
@@ -24,7 +24,7 @@ class Fabric:
         self.mute = set()  # hosts whose every frame is lost
         self.sent = []  # (host, decision)
         self.schemes = {
-            host: make_scheme(self.topology, host, random.Random(f"{seed}/{host}"))
+            host: make_scheme(TopologyPaths(self.topology, host), random.Random(f"{seed}/{host}"))
             for host in self.topology.hosts
         }
         self.flows = {host: {} for host in self.schemes}
@@ -84,10 +84,12 @@ class Fabric:
                         assert (path.nodes[0], path.end) == (host, flow.path.end)
                         flow.path = path
                         flow.moves += 1
-                case Tell(path, news):
+                case Notify(path, notification):
                     if self._passes(path) and path.end not in self.mute:
-                        self._after(self.link_delay_s * len(path.ports), self._hear, path.end, news)
-                case Probe() | StateQuery():
+                        self._after(
+                            self.link_delay_s * len(path.ports), self._hear, path.end, notification
+                        )
+                case Request():
                     self._ask(host, decision)
 
     def _passes(self, path):
@@ -100,16 +102,12 @@ class Fabric:
         assert not self.topology.is_host(path.end)
         trip_s = 2 * self.link_delay_s * len(path.ports)
         if not (self._passes(path) and self._passes(back)) or trip_s > question.timeout_s:
-            lost = ProbeLost if isinstance(question, Probe) else QueryLost
-            self._after(question.timeout_s, self._hear, host, lost(question))
-        elif isinstance(question, Probe):
-            out = tuple(LinkState(port, RATE_BPS, 0, 0, 0) for port in path.exits[1:])
-            self._after(trip_s, self._hear, host, ProbeReply(question, out, trip_s))
-        else:
-            counts = self.elephants()
-            ports = [Port(path.end, number) for number in question.ports]
-            state = {
-                port.number: PortState(self.topology.link_at(port).rate_bps, counts[port])
-                for port in ports
-            }
-            self._after(trip_s, self._hear, host, StateReply(question, state))
+            self._after(question.timeout_s, self._hear, host, question.lost())
+            return
+        asked = [Port(path.end, number) for number in question.asked_ports(self.topology)]
+        counts = self.elephants() if asked else Counter()
+        links = tuple(
+            LinkState(port, self.topology.link_at(port).rate_bps, elephants=counts[port])
+            for port in asked or path.exits[1:]
+        )
+        self._after(trip_s, self._hear, host, question.reply(links, trip_s))

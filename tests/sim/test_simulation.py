@@ -4,6 +4,7 @@ from tests.sim.oracle import has_simgrid, ours_and_simgrids
 from tests.sim.runs import RATE_BPS, moves, share, simulate
 from tpm.schemes.base import Scheme, Settings
 from tpm.schemes.events import Probe, ProbeLost
+from tpm.schemes.paths import TopologyPaths
 from tpm.schemes.registry import SCHEMES
 from tpm.sim.changes import read_changes
 from tpm.sim.clock import Delays
@@ -74,7 +75,7 @@ class Witness(Scheme):
     """Probes its only path at every tick, and notes what it is shown."""
 
     def __init__(self, topology, host):
-        super().__init__(topology, host, Settings(period_s=0.05), None)
+        super().__init__(TopologyPaths(topology, host), Settings(period_s=0.05), None)
         self.flows, self.heard = [], []
 
     def tick(self, now_s, flows):

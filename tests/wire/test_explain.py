@@ -1,20 +1,20 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tpm.schemes.failures.news import News, Scope
+from tpm.schemes.failures.notifications import Notification, Scope
 from tpm.schemes.host.dard.addressing import addressing_of
 from tpm.topology import Port, load_topology, shortest_paths
 from tpm.wire import encapsulate, probe, query, trees
 from tpm.wire.explain import explain
 from tpm.wire.format import BROADCAST_MAC, FLOOD_PORT, Kind, Locator, SignalKind
-from tpm.wire.news import pack_news
+from tpm.wire.notifications import pack_notification
 
 TREE = load_topology("fattree:4")
 H0 = Locator.of(TREE, "h0").mac
 PATH = shortest_paths(TREE, "h0").nth("h15", 3)
 ADDRESSES = dict(zip(("src_address", "dst_address"), addressing_of(TREE).pair(PATH), strict=True))
 TENANT = bytes.fromhex("020000000002 020000000001 0800 45") + bytes(40)
-NOTICE = pack_news(TREE, News(Port("a0", 2), 0.2, "h3", Scope.HOST))
+NOTICE = pack_notification(TREE, Notification(Port("a0", 2), 0.2, "h3", Scope.HOST))
 FRAMES = [
     bytes(encapsulate(TENANT, H0, H0, kind=Kind.ADDRESSED, **ADDRESSES)),
     bytes(encapsulate(TENANT, H0, BROADCAST_MAC, [2, FLOOD_PORT], kind=Kind.BROADCAST)),

@@ -11,6 +11,7 @@ from tpm.edge.bridge.datapath import BridgeDatapath
 from tpm.edge.daemon.config import Config
 from tpm.edge.datapath import IDLE_POLL_S, AgentServices, run_together
 from tpm.schemes.events import Decision, Move, Observation
+from tpm.schemes.paths import TopologyPaths
 from tpm.schemes.registry import create_scheme
 
 log = logging.getLogger(__name__)
@@ -27,7 +28,7 @@ class Agent:
         """Set while the datapath works."""
         self.trouble: str | None = "starting"
         self.scheme = create_scheme(
-            file.scheme, config.topology, file.host, config.settings, file.seed
+            file.scheme, TopologyPaths(config.topology, file.host), config.settings, file.seed
         )
         services = AgentServices(self.scheme, self._observe, self._report, self.counters)
         self.datapath = BridgeDatapath(config, services)

@@ -5,8 +5,9 @@ The agent and the simulator drive a scheme in the same way:
 - A new flow is hashed onto one of the paths that `new_flow_paths` gave beforehand, and stays
   there until a `Move`. So no packet waits for a decision.
 - `tick` is called every `period_s` with the host's flows (or every 0.4 s while none of them
-  sends), and `hear` with each observation as it arrives. Both return decisions. Offers are read
-  again after either.
+  sends), and `hear` with each observation as it arrives. Both return decisions. The paths for
+  new flows are read again after either.
+- Paths come from a `PathSource`, which calls `paths_changed`.
 - Time is a number handed in, and chance comes from `rng`.
 """
 
@@ -17,10 +18,18 @@ from typing import Any, ClassVar, Generic, TypeVar
 from pydantic import BaseModel, ConfigDict, Field
 
 from tpm.schemes.events import Decision, Flow, Observation
-from tpm.topology import Path, Port, Topology, shortest_paths
+from tpm.schemes.paths import PathSource, TopologyPaths
+from tpm.topology import Path, Port, Topology
 
 # How many paths a host holds ready, over all ToRs, for destinations that it does not talk to yet.
 STANDBY_PATHS = 2048
+
+_PACKET_BITS = 8 * 1500
+
+
+def queue_threshold_s(rate_bps: float) -> float:
+    """The delay that shows a queue: three packets' time, but no less than hosts can measure."""
+    return max(3 * _PACKET_BITS / rate_bps, 100e-6)
 
 
 class Settings(BaseModel):
@@ -49,21 +58,39 @@ class Scheme(Generic[SettingsT]):
     settings_type: ClassVar[type[Settings]] = Settings
     encapsulation: ClassVar[str] = "port-address"
     """How a packet carries its path; this picks the agent's OVS rules."""
+    needs_topology: ClassVar[bool] = False
+    """Whether it needs the whole graph, and so cannot run on `DiscoveredPaths`."""
 
-    def __init__(
-        self, topology: Topology, host: str, settings: SettingsT, rng: random.Random
-    ) -> None:
-        self.topology = topology
-        self.host = host
+    def __init__(self, source: PathSource, settings: SettingsT, rng: random.Random) -> None:
+        self.source = source
+        self.host = source.host
         self.settings = settings
         self.rng = rng
-        self.avoided: Set[Port] = frozenset()
-        self._paths = shortest_paths(topology, host)
-        self._samples: dict[tuple[str, int], tuple[Path, ...]] = {}
+        self._samples: dict[str, dict[int, tuple[Path, ...]]] = {}
+        source.subscribe(self.paths_changed)
+
+    @property
+    def topology(self) -> Topology:
+        """Only for a scheme that `needs_topology`."""
+        assert isinstance(self.source, TopologyPaths)
+        return self.source.topology
+
+    @property
+    def avoided(self) -> Set[Port]:
+        return self.source.avoided
 
     @classmethod
     def check(cls, topology: Topology, settings: SettingsT) -> None:
         """Raise `InputError` if the scheme cannot run on this graph."""
+
+    @classmethod
+    def defaults_for_rate(cls, rate_bps: int) -> dict[str, Any]:
+        """The settings that follow from the links' rate. Those that a user gives go on top.
+
+        A flow becomes an elephant no sooner than it could have filled a link for a millisecond.
+        """
+        least_bytes, default_bytes = rate_bps // 8000, cls.settings_type().elephant_bytes
+        return {"elephant_bytes": least_bytes} if 0 < default_bytes < least_bytes else {}
 
     @classmethod
     def lab_settings(cls, rate_bps: int) -> dict[str, Any]:
@@ -71,15 +98,15 @@ class Scheme(Generic[SettingsT]):
         return {}
 
     def destinations(self) -> Iterable[str]:
-        """The ToRs, and any single hosts, whose offers must be in place now."""
-        return self.topology.tors
+        """Where new flows must have paths now: the source's destinations, and any single hosts."""
+        return self.source.destinations()
 
     def new_flow_paths(self, destination: str) -> tuple[Path, ...]:
-        """The paths for new flows to a ToR or a host; either way they end at the ToR.
+        """The paths for new flows to one of the source's destinations, or to a host behind it.
 
         There are none only if the destination cannot be reached.
         """
-        return self.standby(self.topology.tor_of(destination))
+        return self.standby(self.source.destination_of(destination))
 
     def tick(self, now_s: float, flows: Collection[Flow]) -> Sequence[Decision]:
         return ()
@@ -96,21 +123,27 @@ class Scheme(Generic[SettingsT]):
         return {}
 
     def avoid(self, ports: Set[Port]) -> None:
-        """Choose no path that leaves by one of these ports. Longer paths take the place of lost."""
-        self.avoided = frozenset(ports)
-        self._paths = shortest_paths(self.topology, self.host, self.avoided)
-        self._samples.clear()
+        """Choose no path that leaves by one of these ports."""
+        self.source.avoid(ports)
 
-    def candidates(self, tor: str) -> tuple[Path, ...]:
-        """The paths among which flows to a ToR are placed."""
-        return self._sample(tor, self.settings.max_paths)
+    def paths_changed(self, destination: str | None) -> None:
+        """Forget what was worked out for one destination, or for all of them."""
+        if destination is None:
+            self._samples.clear()
+        else:
+            self._samples.pop(destination, None)
 
-    def standby(self, tor: str) -> tuple[Path, ...]:
-        """The paths to a ToR that are held ready: the candidates, or fewer in a large fabric."""
-        share = max(1, STANDBY_PATHS // len(self.topology.tors))
-        return self._sample(tor, min(share, self.settings.max_paths))
+    def candidates(self, destination: str) -> tuple[Path, ...]:
+        """The paths among which flows to a destination are placed."""
+        return self._sample(destination, self.settings.max_paths)
 
-    def _sample(self, tor: str, limit: int) -> tuple[Path, ...]:
-        if (tor, limit) not in self._samples:
-            self._samples[tor, limit] = self._paths.sample(tor, limit, self.rng)
-        return self._samples[tor, limit]
+    def standby(self, destination: str) -> tuple[Path, ...]:
+        """The paths that are held ready: the candidates, or fewer in a large fabric."""
+        share = max(1, STANDBY_PATHS // max(1, len(self.source.destinations())))
+        return self._sample(destination, min(share, self.settings.max_paths))
+
+    def _sample(self, destination: str, limit: int) -> tuple[Path, ...]:
+        samples = self._samples.setdefault(destination, {})
+        if limit not in samples:
+            samples[limit] = self.source.sample(destination, limit, self.rng)
+        return samples[limit]

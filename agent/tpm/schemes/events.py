@@ -1,13 +1,17 @@
 """What a scheme is told, and what it may decide.
 
-Nobody changes a probe or its reply. They are not frozen, as that makes them three times as slow to
-build, and a simulation builds tens of millions.
+Nobody changes a request or its reply. They are not frozen, as that makes them three times as slow
+to build, and a simulation builds tens of millions.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
+from typing import NamedTuple
 
-from tpm.topology import Path, Port
+from tpm.topology import Path, Topology
+from tpm.topology.paths import LinkId
+
+MAX_PORTS = 64
+"""How many ports a query may name. With the longest route there and back, it still fits a frame."""
 
 
 class Observation:
@@ -34,7 +38,7 @@ class Flow:
     destination: str
     """The receiving host."""
     path: Path
-    """From this host to the destination's ToR."""
+    """From this host to the destination's ToR; on a discovered fabric, to the destination."""
     started_s: float
     sent_bytes: int = 0
     rate_bps: float = 0.0
@@ -45,47 +49,148 @@ class Flow:
 
 @dataclass(frozen=True, slots=True)
 class Move(Decision):
-    """Put a flow on another path to the same ToR."""
+    """Put a flow on another path to the same destination."""
 
     flow_id: int
     path: Path
     reason: str
 
 
-@dataclass(slots=True, unsafe_hash=True)
-class Probe(Decision):
-    """Send a probe from this host to the switch where `path` ends, and home again.
+@dataclass(frozen=True, slots=True)
+class ElephantFound(Observation):
+    """A flow has just become an elephant, and its `rate_bps` is set.
 
-    It returns over the same links unless `back` gives another way. Exactly one `ProbeReply` or
-    `ProbeLost` follows, with this very object, so `tag` can hold whatever its sender needs then.
+    A datapath need not send this. The scheme then finds out at its next tick.
+    """
+
+    flow: Flow
+
+
+class LinkState(NamedTuple):
+    """One direction of a link, as its switch stamps it or as the hosts' reports add up."""
+
+    link: LinkId
+    rate_bps: int
+    """0 if the switch was told no rate."""
+    utilisation: float = 0.0
+    """From 0 to 1."""
+    queue_bytes: int = 0
+    elephants: int = 0
+    """Of all hosts, this one included."""
+
+
+class Owner:
+    """The part of a scheme that sent a request, and is to be handed its outcome."""
+
+    __slots__ = ()
+
+
+@dataclass(slots=True, unsafe_hash=True)
+class Request(Decision):
+    """A question about the network, which goes along `path` and comes home over the same links.
+
+    Exactly one observation follows, made by `reply` or by `lost`.
     """
 
     path: Path
-    back: Path | None = None
+    _: KW_ONLY
     timeout_s: float = 1.0
-    tag: Any = None
+    owner: Owner | None = None
+
+    def asked_ports(self, topology: Topology) -> tuple[int, ...]:
+        """The ports that the switch at the path's end is asked about. A probe has none."""
+        return ()
+
+    def reply(self, links: tuple[LinkState, ...], round_trip_s: float) -> Observation:
+        """From the states of the asked ports, or for a probe those of the path's links."""
+        raise NotImplementedError
+
+    def lost(self) -> Observation:
+        return QueryLost(self)
 
 
-@dataclass(frozen=True, slots=True)
-class LinkState:
-    """What a switch stamped into a probe about the port that it sent it from."""
+@dataclass(slots=True, unsafe_hash=True)
+class Probe(Request):
+    """Ask for the state of a path."""
 
-    port: Port
-    rate_bps: int
-    utilisation: float
-    """From 0 to 1."""
-    queue_bytes: int
-    elephants: int
+    timed: bool = False
+    """The scheme wants delay and loss, so a packet must go even if a broker knows the links."""
+
+    def reply(self, links: tuple[LinkState, ...], round_trip_s: float) -> Observation:
+        return ProbeReply(self, links, round_trip_s)
+
+    def lost(self) -> Observation:
+        return ProbeLost(self)
 
 
 @dataclass(slots=True)
 class ProbeReply(Observation):
     probe: Probe
     links: tuple[LinkState, ...]
-    """The switch-to-switch links on the way out: `probe.path.exits[1:]`."""
+    """The states of `probe.path.links`, or none if the path is opaque."""
     round_trip_s: float
+    queue_delay_s: float = 0.0
+    """By how much the round trip exceeds the path's least; 0 if that is not measured."""
+
+    def met_queue(self, threshold_s: float) -> bool:
+        """Whether the delay, or a queue that a switch stamped, is longer than this."""
+        return self.queue_delay_s > threshold_s or any(
+            8 * link.queue_bytes > threshold_s * link.rate_bps for link in self.links
+        )
 
 
 @dataclass(frozen=True, slots=True)
 class ProbeLost(Observation):
     probe: Probe
+
+    def met_queue(self, threshold_s: float) -> bool:
+        """A loss counts as a queue that overflowed."""
+        return True
+
+
+@dataclass(slots=True, unsafe_hash=True)
+class StateQuery(Request):
+    """Ask the switch where `path` ends for the state of some of its ports."""
+
+    ports: tuple[int, ...]
+
+    def asked_ports(self, topology: Topology) -> tuple[int, ...]:
+        return self.ports
+
+    def reply(self, links: tuple[LinkState, ...], round_trip_s: float) -> Observation:
+        return StateReply(self, links)
+
+
+@dataclass(frozen=True, slots=True)
+class StateReply(Observation):
+    query: StateQuery
+    links: tuple[LinkState, ...]
+    """In the order of `query.ports`."""
+
+
+@dataclass(slots=True, unsafe_hash=True)
+class ReceiverQuery(Request):
+    """Ask for the state of the link down to `host`, which lies beyond the links of `path`."""
+
+    host: str
+
+    def asked_ports(self, topology: Topology) -> tuple[int, ...]:
+        """The host's port, and then those of its neighbours."""
+        own = dict(topology.peers(self.host).values())[self.path.end]
+        return (own, *(n for n in topology.down_ports(self.path.end) if n != own))[:MAX_PORTS]
+
+    def reply(self, links: tuple[LinkState, ...], round_trip_s: float) -> Observation:
+        return ReceiverReply(self, links[0], not any(link.elephants for link in links[1:]))
+
+
+@dataclass(frozen=True, slots=True)
+class ReceiverReply(Observation):
+    query: ReceiverQuery
+    link: LinkState
+    neighbours_idle: bool = False
+    """Whether it is known that no other host of the receiver's rack gets an elephant."""
+
+
+@dataclass(frozen=True, slots=True)
+class QueryLost(Observation):
+    query: Request

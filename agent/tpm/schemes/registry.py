@@ -12,7 +12,7 @@ from tpm.errors import InputError, unknown
 from tpm.schemes.base import Scheme, Settings
 from tpm.schemes.failures.guard import Guard
 from tpm.schemes.failures.settings import GuardedSettings
-from tpm.topology import Topology
+from tpm.schemes.paths import PathSource, TopologyPaths
 
 SCHEMES = {
     "adaptive": "tpm.schemes.host.adaptive:Adaptive",
@@ -23,6 +23,7 @@ SCHEMES = {
     "pflbs-pattern": "tpm.schemes.host.pflbs:ByPattern",
     "pflbs-source": "tpm.schemes.host.pflbs:BySource",
     "pvlb": "tpm.schemes.host.pvlb:Pvlb",
+    "rehash": "tpm.schemes.host.rehash:Rehash",
     "stp": "tpm.schemes.host.tpm:Stp",
     "tpm": "tpm.schemes.host.tpm:Tpm",
 }
@@ -39,13 +40,26 @@ def scheme_type(name: str) -> type[Scheme[Any]]:
 
 
 def create_scheme(
-    name: str, topology: Topology, host: str, settings: Settings, seed: int | None
+    name: str, source: PathSource, settings: Settings, seed: int | None
 ) -> Scheme[Any]:
-    """One host's scheme. Hosts that share a seed still draw different lots."""
-    rng = random.Random(None if seed is None else f"{seed}/{host}")
-    scheme = scheme_type(name)(topology, host, settings, rng)
-    guarded = isinstance(settings, GuardedSettings) and settings.find_failures
+    """One host's scheme. Hosts that share a seed still make different random choices.
+
+    On a discovered fabric it gets no `Guard`, as the routers route round failed links.
+    """
+    has_topology = isinstance(source, TopologyPaths)
+    if not has_topology:
+        check_runs_without_topology(name)
+    rng = random.Random(None if seed is None else f"{seed}/{source.host}")
+    scheme = scheme_type(name)(source, settings, rng)
+    guarded = has_topology and isinstance(settings, GuardedSettings) and settings.find_failures
     return Guard(scheme) if guarded else scheme
+
+
+def check_runs_without_topology(name: str) -> None:
+    """Raise `InputError` if the scheme cannot run on discovered paths."""
+    if scheme_type(name).needs_topology:
+        able = ", ".join(other for other in SCHEMES if not scheme_type(other).needs_topology)
+        raise InputError(f"{name} needs a topology, and a routed fabric has none; use {able}")
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ class Delays:
     broker_s: float = 0.005
     """From one host's message to its arrival at the others."""
     instant_flows: bool = False
-    """Whether schemes hear of each flow's start and end at once, which the agent cannot offer."""
+    """Whether schemes hear of each flow's start and end at once, which the agent cannot do."""
 
 
 class Clock:

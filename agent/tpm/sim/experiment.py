@@ -15,6 +15,7 @@ from tpm.errors import InputError, unknown
 from tpm.schemes.base import Scheme, Settings
 from tpm.schemes.failures.settings import GuardedSettings
 from tpm.schemes.host.tpm.settings import TpmSettings
+from tpm.schemes.paths import TopologyPaths
 from tpm.schemes.registry import SCHEMES, SchemeChoice, create_scheme, scheme_type
 from tpm.sim.changes import LinkChange
 from tpm.sim.clock import Delays
@@ -89,7 +90,8 @@ class Contender:
 
     def create(self, topology: Topology, seed: int) -> list[Scheme[Any]]:
         return [
-            create_scheme(self.scheme, topology, h, self.settings, seed) for h in topology.hosts
+            create_scheme(self.scheme, TopologyPaths(topology, h), self.settings, seed)
+            for h in topology.hosts
         ]
 
 

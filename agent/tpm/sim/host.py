@@ -43,13 +43,13 @@ class Host:
         signalling.listeners[scheme.host] = self.hear
         self._clock.after(phase * scheme.settings.period_s, self._tick)
 
-    def open(self, flow_id: int, transfer: Transfer, lot: float) -> Connection | None:
-        """Start a transfer on the offered path that `lot`, its hash, picks; if there is a path."""
+    def open(self, flow_id: int, transfer: Transfer, flow_hash: float) -> Connection | None:
+        """Start a transfer on the path that its hash, from 0 to 1, picks; if there is a path."""
         now_s = self._clock.now_s
-        offer = self.scheme.new_flow_paths(transfer.destination)
-        if not offer:
+        paths = self.scheme.new_flow_paths(transfer.destination)
+        if not paths:
             return None
-        flow = Flow(flow_id, transfer.destination, offer[int(lot * len(offer))], now_s)
+        flow = Flow(flow_id, transfer.destination, paths[int(flow_hash * len(paths))], now_s)
         route = self._network.route(flow.path, flow.destination)
         slot = self._network.start(route, transfer.size_bytes or math.inf, now_s)
         self._flows[flow_id] = flow

@@ -6,9 +6,8 @@ from typing import Any
 
 from tpm.errors import InputError
 from tpm.schemes.base import Scheme
-from tpm.schemes.events import Decision, Observation, Probe
-from tpm.schemes.failures.news import Tell
-from tpm.schemes.host.dard.queries import StateQuery
+from tpm.schemes.events import Decision, Observation, Request
+from tpm.schemes.failures.notifications import Notify
 from tpm.schemes.host.tpm.events import Echo, EchoResult, Report, Share
 from tpm.schemes.host.tpm.stp import Stp
 from tpm.sim.clock import Clock, Delays
@@ -37,17 +36,13 @@ class Signalling:
 
     def send(self, scheme: Scheme[Any], decision: Decision) -> None:
         after, hear = self.clock.after, self.listeners[scheme.host]
-        answer: Observation
         match decision:
-            case Probe():
-                delay_s, answer = self.switches.probe(decision)
+            case Request():
+                delay_s, answer = self.switches.answer(decision)
                 after(delay_s, hear, answer)
-            case StateQuery():
-                delay_s, answer = self.switches.query(decision)
-                after(delay_s, hear, answer)
-            case Tell(path, news):
+            case Notify(path, notification):
                 if round_trip_s := self.switches.round_trip_s(path):
-                    after(round_trip_s / 2, self.listeners[path.end], news)
+                    after(round_trip_s / 2, self.listeners[path.end], notification)
             case Share(counts):
                 self.message_bytes += _REPORT_BYTES + _COUNT_BYTES * len(counts)
                 report = Report(scheme.host, next(self._serials), counts)

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tpm.schemes.events import LinkState, Probe, ProbeLost, ProbeReply
-from tpm.schemes.host.dard.queries import PortState, QueryLost, StateQuery, StateReply
+from tpm.schemes.events import LinkState, Observation, Request
 from tpm.sim.clock import Clock, Delays
 from tpm.sim.fairshare import NONE, QUEUED, Array
 from tpm.sim.network import Network
@@ -38,7 +37,7 @@ class Switches:
         self._cables_s = [network.topology.link_at(port).delay_s for port in network.ports]
         # On each link, until when each elephant is counted.
         self._elephants: list[dict[int, float]] = [{} for _ in network.ports]
-        self._trips: dict[tuple[str, tuple[int, ...], Path | None], _Trip] = {}
+        self._trips: dict[tuple[str, tuple[int, ...]], _Trip] = {}
         self._stamps = [NONE] * len(network.ports)
         self._states = [LinkState(port, 0, 0.0, 0, 0) for port in network.ports]
 
@@ -53,36 +52,22 @@ class Switches:
             self._elephants[link][flow_id] = self._clock.now_s + timeout_s
         self._clock.after(timeout_s, self._forget, flow_id, links)
 
-    def probe(self, probe: Probe) -> tuple[float, ProbeReply | ProbeLost]:
-        """What the sender hears, and after how long."""
-        links, stamped, duration_s = self._trip(probe.path, probe.back)
-        self.signal_bytes += HEADER_BYTES + RECORD_BYTES * (len(links) - 1)
-        dead = self._network.dead
-        if (dead and not dead.isdisjoint(links)) or duration_s > probe.timeout_s:
-            return probe.timeout_s, ProbeLost(probe)
-        states = map(self._state, links[1:], self._network.stamps(stamped, self._clock.now_s))
-        return duration_s, ProbeReply(probe, tuple(states), duration_s)
-
-    def query(self, query: StateQuery) -> tuple[float, StateReply | QueryLost]:
-        """What the sender hears, and after how long."""
-        self.signal_bytes += RECORD_BYTES * len(query.ports)
-        duration_s = self.round_trip_s(query.path)
-        if duration_s is None or duration_s > query.timeout_s:
-            return query.timeout_s, QueryLost(query)
-        network, switch = self._network, query.path.end
-        links = [network.numbers[switch, number] for number in query.ports]
-        stamps = network.stamps(np.array(links), self._clock.now_s)
-        ports = {
-            number: PortState(
-                network.rates_bps[link], len(self._elephants[link]), max(stamp, 0) % QUEUED / 100
-            )
-            for number, link, stamp in zip(query.ports, links, stamps, strict=True)
-        }
-        return duration_s, StateReply(query, ports)
+    def answer(self, request: Request) -> tuple[float, Observation]:
+        """What the sender of a probe or a query hears, and after how long."""
+        network, path = self._network, request.path
+        links, stamped, duration_s = self._trip(path)
+        asked = request.asked_ports(network.topology)
+        self.signal_bytes += HEADER_BYTES + RECORD_BYTES * (len(links) - 1 + len(asked))
+        if (network.dead and not network.dead.isdisjoint(links)) or duration_s > request.timeout_s:
+            return request.timeout_s, request.lost()
+        if asked:
+            stamped = np.array([network.numbers[path.end, number] for number in asked])
+        states = map(self._state, stamped.tolist(), network.stamps(stamped, self._clock.now_s))
+        return duration_s, request.reply(tuple(states), duration_s)
 
     def round_trip_s(self, path: Path, beyond: str | None = None) -> float | None:
         """Send a frame along a path, or on to a host `beyond`, and back. None if it is lost."""
-        links, _, duration_s = self._trip(path, None)
+        links, _, duration_s = self._trip(path)
         self.signal_bytes += HEADER_BYTES + RECORD_BYTES * (len(links) - 1)
         dead = self._network.dead
         if beyond and self._network.numbers[self._network.topology.attachment(beyond)] in dead:
@@ -94,18 +79,18 @@ class Switches:
             if self._elephants[link].get(flow_id, math.inf) <= self._clock.now_s:
                 del self._elephants[link][flow_id]
 
-    def _trip(self, path: Path, back: Path | None) -> _Trip:
-        key = path.nodes[0], path.ports, back
+    def _trip(self, path: Path) -> _Trip:
+        key = path.nodes[0], path.ports
         if (trip := self._trips.get(key)) is None:
             if len(self._trips) == _CACHED:
                 self._trips.clear()
-            trip = self._trips[key] = self._plan_trip(path, back)
+            trip = self._trips[key] = self._plan_trip(path)
         return trip
 
-    def _plan_trip(self, path: Path, back: Path | None) -> _Trip:
+    def _plan_trip(self, path: Path) -> _Trip:
         """Signalling has priority, so it waits in no queue."""
         links = self._network.links_of(path)
-        links += self._network.links_of(back) if back else [link ^ 1 for link in reversed(links)]
+        links += [link ^ 1 for link in reversed(links)]
         bits = 8 * (HEADER_BYTES + RECORD_BYTES * len(links))
         rates_bps = self._network.rates_bps
         wire_s = sum([self._cables_s[link] + bits / rates_bps[link] for link in links])
@@ -121,7 +106,7 @@ class Switches:
             or state.elephants != elephants
             or state.rate_bps != rate_bps
         ):
-            queued, per_cent = divmod(stamp, QUEUED)
+            queued, per_cent = divmod(max(stamp, 0), QUEUED)
             port = self._network.ports[link]
             state = LinkState(port, rate_bps, per_cent / 100, queued * _QUEUE_BYTES, elephants)
             self._stamps[link], self._states[link] = stamp, state

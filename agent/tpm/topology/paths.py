@@ -13,6 +13,9 @@ from typing import Self
 from tpm.topology import fattree
 from tpm.topology.graph import Port, Topology
 
+LinkId = tuple[str, int] | str
+"""One direction of a link: the `Port` that it leaves from, or a name that discovery gave it."""
+
 
 @dataclass(frozen=True, slots=True)
 class Path:
@@ -38,6 +41,11 @@ class Path:
     def exits(self) -> tuple[Port, ...]:
         """The links that the path crosses, each named by the port it leaves from."""
         return tuple(map(Port, self.nodes, self.ports))
+
+    @property
+    def links(self) -> tuple[LinkId, ...]:
+        """`exits` without the first: from a host to a ToR, the switch-to-switch links."""
+        return tuple(zip(self.nodes[1:], self.ports[1:]))  # noqa: B905  (the keyword is slow)
 
     def prefix(self, links: int) -> "Path":
         """The path as far as its first so many links."""

@@ -28,7 +28,7 @@ from tpm.wire.format import (
     SignalKind,
 )
 from tpm.wire.layers import Data, Record, Signal
-from tpm.wire.news import read_news
+from tpm.wire.notifications import read_notification
 from tpm.wire.trees import Prefix, TreeKind, TreeSignal, read_tree_signal
 
 _ETHERNET_BYTES = 14
@@ -158,7 +158,7 @@ def _signal(frame: bytes, topology: Topology | None) -> Explanation:
 def _payload(kind: int, payload: bytes, topology: Topology | None) -> str:
     if topology and kind == SignalKind.NEWS:
         with suppress(ValueError):
-            news = read_news(topology, payload)
+            news = read_notification(topology, payload)
             link = f"{news.port.node} - {topology.peer(news.port).node}"
             return f": {news.finder} found {link} to lose {news.loss:.0%}"
     return f", then {len(payload)} bytes" if any(payload) else ""

@@ -1,4 +1,4 @@
-"""The channels for queries and news, given frames as switches would have stamped them."""
+"""The channels for queries and notification, given frames as switches would have stamped them."""
 
 import asyncio
 from collections import Counter
@@ -9,19 +9,26 @@ from hypothesis import strategies as st
 from scapy.layers.l2 import Ether
 
 from tpm.edge.channels.base import Services
-from tpm.edge.channels.notifications import Messenger
-from tpm.edge.channels.queries import Queries
+from tpm.edge.channels.notifications import Notifications
+from tpm.edge.channels.probes import Queries
 from tpm.edge.daemon.config import Config, ConfigFile
-from tpm.schemes.failures.news import News, Scope, Tell
-from tpm.schemes.host.dard.queries import PortState, QueryLost, StateQuery, StateReply
+from tpm.schemes.events import (
+    LinkState,
+    QueryLost,
+    ReceiverQuery,
+    ReceiverReply,
+    StateQuery,
+    StateReply,
+)
+from tpm.schemes.failures.notifications import Notification, Notify, Scope
 from tpm.schemes.host.dard.scheme import DardSettings
 from tpm.topology import Path, Port, load_topology
 from tpm.wire import Signal
 
 FATTREE = load_topology("fattree:4")
 TO_C1 = Path.follow(FATTREE, "h0", [0, 2, 3])
-NEWS = News(Port("a0", 2), 0.2, "h0", Scope.RACK)
-TELL = Tell(Path.follow(FATTREE, "h0", [0, 2, 1, 1]), NEWS)
+NOTIFICATION = Notification(Port("a0", 2), 0.2, "h0", Scope.RACK)
+NOTIFY = Notify(Path.follow(FATTREE, "h0", [0, 2, 1, 1]), NOTIFICATION)
 
 
 class Host:
@@ -61,7 +68,16 @@ async def test_a_query_comes_home_with_the_state_of_the_ports_it_named():
     reply, receiver = forwarded(host.send(query))
     assert receiver == "h0"
     assert host.channel.receive(reply)
-    assert host.heard == [StateReply(query, {1: PortState(10**7, 1), 3: PortState(10**7, 3)})]
+    links = tuple(LinkState(("c1", port), 10**7, elephants=port) for port in (1, 3))
+    assert host.heard == [StateReply(query, links)]
+
+
+@in_loop
+async def test_a_query_about_a_receiver_asks_its_tor_about_it_and_its_neighbours():
+    host, query = Host(Queries), ReceiverQuery(Path.follow(FATTREE, "h0", [0, 2, 1]), "h3")
+    assert host.channel.receive(forwarded(host.send(query))[0])
+    link = LinkState(("e1", 1), 10**7, elephants=1)
+    assert host.heard == [ReceiverReply(query, link, neighbours_idle=True)]
 
 
 @in_loop
@@ -87,22 +103,22 @@ async def test_an_answer_from_another_switch_than_the_topology_says_is_not_belie
     assert (host.heard, host.counters["queries_astray"]) == ([], 1)
 
 
-def test_news_arrives_as_it_was_told():
-    frame, receiver = forwarded(Host(Messenger).send(TELL))
-    other = Host(Messenger)
+def test_notification_arrives_as_it_was_told():
+    frame, receiver = forwarded(Host(Notifications).send(NOTIFY))
+    other = Host(Notifications)
     assert other.channel.receive(frame)
-    assert (receiver, other.heard) == ("h3", [NEWS])
+    assert (receiver, other.heard) == ("h3", [NOTIFICATION])
 
 
-def test_news_that_is_cut_short_is_counted():
-    host = Host(Messenger)
-    frame, _ = forwarded(host.send(TELL))
+def test_notification_that_is_cut_short_is_counted():
+    host = Host(Notifications)
+    frame, _ = forwarded(host.send(NOTIFY))
     assert host.channel.receive(frame[:-1])
     assert (host.heard, host.counters["news_malformed"]) == ([], 1)
 
 
 @pytest.mark.parametrize(
-    ("channel_type", "decision"), [(Queries, StateQuery(TO_C1, (1, 3))), (Messenger, TELL)]
+    ("channel_type", "decision"), [(Queries, StateQuery(TO_C1, (1, 3))), (Notifications, NOTIFY)]
 )
 @settings(max_examples=100, deadline=None, derandomize=True)
 @given(st.dictionaries(st.integers(0, 160), st.integers(0, 255), max_size=3), st.integers(0, 300))
@@ -114,7 +130,7 @@ def test_a_damaged_frame_never_names_what_does_not_exist(channel_type, decision,
     host = Host(channel_type)
     asyncio.run(exchange())
     for heard in host.heard:
-        if isinstance(heard, News):
+        if isinstance(heard, Notification):
             assert not FATTREE.is_host(FATTREE.peer(heard.port).node)
         else:
-            assert tuple(heard.ports) == decision.ports
+            assert tuple(state.link[1] for state in heard.links) == decision.ports

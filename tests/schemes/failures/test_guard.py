@@ -4,9 +4,9 @@ import pytest
 
 from tests.schemes.fabric import Fabric
 from tpm.schemes.base import Scheme
-from tpm.schemes.events import Move, Probe
+from tpm.schemes.events import Move, Owner, Probe
 from tpm.schemes.failures.guard import Guard
-from tpm.schemes.failures.news import News, Scope, Tell
+from tpm.schemes.failures.notifications import Notification, Notify, Scope
 from tpm.schemes.failures.settings import GuardedSettings
 from tpm.schemes.failures.table import unavailable_prefixes
 from tpm.schemes.host.ecmp import Ecmp
@@ -18,8 +18,8 @@ TRUNKS = [(link.a, link.b) for link in FATTREE.links if not FATTREE.is_host(link
 
 
 def guarded(topology="fattree:4", seed=0, scheme=Ecmp, period_s=0.25, **changes):
-    def make(topology, host, rng):
-        return Guard(scheme(topology, host, GuardedSettings(period_s=period_s, **changes), rng))
+    def make(source, rng):
+        return Guard(scheme(source, GuardedSettings(period_s=period_s, **changes), rng))
 
     return Fabric(topology, make, seed)
 
@@ -34,7 +34,9 @@ def all_shun(fabric, *links):
 
 
 def ever_blamed(fabric):
-    links = (fabric.topology.link_at(tell.news.port) for tell in fabric.decisions(Tell))
+    links = (
+        fabric.topology.link_at(notify.notification.port) for notify in fabric.decisions(Notify)
+    )
     return {(link.a, link.b) for link in links}
 
 
@@ -74,19 +76,19 @@ def test_the_unavailable_prefixes_are_those_of_algorithm_4():
     assert prefixes("a2", "e3") == [(0, 2, 2, 1, 1), (0, 2, 3, 1, 1)]
 
 
-def test_news_goes_pod_by_pod_and_reaches_each_host():
+def test_notification_goes_pod_by_pod_and_reaches_each_host():
     fabric = guarded("fattree:8", patrol_interval_s=1000)
     fabric.run(1)
     flow = fabric.start_flow("h0", "h127")
     fabric.drop(*flow.path.nodes[2:4])
     assert fabric.run_until(all_shun(fabric, flow.path.nodes[2:4]), 0.45)
-    senders = Counter(host for host, decision in fabric.sent if isinstance(decision, Tell))
+    senders = Counter(host for host, decision in fabric.sent if isinstance(decision, Notify))
     assert max(senders.values()) <= 8 + 4 + 4
     assert senders.total() <= 8 + 32 + 128
 
 
 @pytest.mark.parametrize("silent", ["h4", "h5", "h6", "h7"])
-def test_news_gets_round_an_agent_that_is_down(silent):
+def test_notification_gets_round_an_agent_that_is_down(silent):
     fabric = guarded(patrol_interval_s=1000)
     fabric.run(1)
     fabric.mute = {silent}
@@ -106,7 +108,7 @@ def test_an_agent_that_starts_later_is_reminded_of_a_dead_link():
     fabric.sent.clear()
     assert fabric.run_until(lambda: failed(fabric, "h9"), 30)
     fabric.run(100)
-    assert 10 <= len(fabric.decisions(Tell)) / 16 <= 40
+    assert 10 <= len(fabric.decisions(Notify)) / 16 <= 40
 
 
 def test_two_dead_links_on_one_path_are_both_located():
@@ -191,7 +193,7 @@ def test_a_host_with_two_uplinks_leaves_the_one_that_dies_and_tells_nobody(tor):
     assert fabric.run_until(lambda: failed(fabric, "h0") == {("h0", tor)}, 0.4)
     fabric.run(20)
     assert tor not in flow.path.nodes
-    assert not fabric.decisions(Tell)
+    assert not fabric.decisions(Notify)
     fabric.loss.clear()
     assert fabric.run_until(all_shun(fabric), 5)
 
@@ -247,19 +249,19 @@ def test_a_link_that_flaps_faster_than_its_hold_is_never_used():
     assert flow.moves == 1
 
 
-def test_false_news_is_believed_only_until_probes_of_our_own_refute_it():
+def test_false_notification_is_believed_only_until_probes_of_our_own_refute_it():
     fabric = guarded()
     scheme = fabric.schemes["h0"]
-    scheme.hear(0, News(Port("a0", 2), 1.0, "h9", Scope.HOST))
+    scheme.hear(0, Notification(Port("a0", 2), 1.0, "h9", Scope.HOST))
     assert [row["state"] for row in scheme.status(0)["failed_links"]] == ["reported"]
     assert not any("c0" in path.nodes for path in scheme.new_flow_paths("h15"))
     assert fabric.run_until(lambda: not scheme.avoided, 3)
 
 
-def test_news_that_cannot_be_checked_lapses():
+def test_notification_that_cannot_be_checked_lapses():
     fabric = guarded()
     fabric.mute = {"h0"}
-    fabric.schemes["h0"].hear(0, News(Port("a0", 2), 1.0, "h9", Scope.HOST))
+    fabric.schemes["h0"].hear(0, Notification(Port("a0", 2), 1.0, "h9", Scope.HOST))
     fabric.run(4.8)
     assert failed(fabric, "h0")
     fabric.run(0.4)
@@ -299,6 +301,9 @@ def test_probes_keep_to_their_limit_however_many_paths_are_in_use():
     assert covered >= {port for flow in flows for port in flow.path.exits}
 
 
+SCHEME = Owner()
+
+
 class Prober(Scheme):
     """Probes its flows' paths at each tick, and keeps what it is told."""
 
@@ -308,10 +313,10 @@ class Prober(Scheme):
 
     def tick(self, now_s, flows):
         self.ticks += 1
-        return [Probe(flow.path, tag="scheme") for flow in flows]
+        return [Probe(flow.path, owner=SCHEME) for flow in flows]
 
     def hear(self, now_s, observation):
-        self.heard.append(observation.probe.tag)
+        self.heard.append(observation.probe.owner)
         return ()
 
 
@@ -320,7 +325,7 @@ def test_the_schemes_own_probes_spare_the_guards(period_s):
     fabric = guarded("leafspine:2,2,1", scheme=Prober, period_s=period_s, patrol_interval_s=1000)
     fabric.start_flow("h0", "h1")
     fabric.run(5)
-    assert sum(probe.tag != "scheme" for probe in fabric.decisions(Probe)) <= 3
+    assert sum(probe.owner != SCHEME for probe in fabric.decisions(Probe)) <= 3
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -338,7 +343,7 @@ def test_the_scheme_keeps_its_period_and_hears_only_its_own_probes():
     fabric.run(10)
     scheme = fabric.schemes["h0"].scheme
     assert scheme.ticks == pytest.approx(40, abs=1)
-    assert set(scheme.heard) == {"scheme"}
+    assert set(scheme.heard) == {SCHEME}
 
 
 def test_a_flow_to_a_host_with_two_uplinks_still_arrives_by_the_same_one():
@@ -351,3 +356,7 @@ def test_a_flow_to_a_host_with_two_uplinks_still_arrives_by_the_same_one():
     fabric.drop("near", "s0")
     assert fabric.run_until(lambda: flow.moves, 5)
     assert flow.path.nodes == ("h0", "near", "s1", "second")
+
+
+def test_a_renamed_setting_keeps_its_former_name():
+    assert GuardedSettings(hearsay_s=7).unconfirmed_s == 7

@@ -3,9 +3,7 @@ from tpm.schemes.host.pvlb import Pvlb, PvlbSettings
 
 
 def test_a_flow_draws_a_path_once_in_each_interval_of_its_life():
-    fabric = Fabric(
-        "fattree:4", lambda topology, host, rng: Pvlb(topology, host, PvlbSettings(), rng)
-    )
+    fabric = Fabric("fattree:4", lambda source, rng: Pvlb(source, PvlbSettings(), rng))
     flow = fabric.start_flow("h0", "h15")
     fabric.run(9.9)
     assert flow.moves == 0

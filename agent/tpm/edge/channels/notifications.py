@@ -1,25 +1,27 @@
-"""Carrying news of failed links from host to host, in band."""
+"""Carrying notifications of failed links from host to host, in band."""
 
 from tpm.edge.channels.signalling import SignalChannel
-from tpm.schemes.failures.news import Tell
+from tpm.schemes.failures.notifications import Notify
 from tpm.wire.format import SignalKind
-from tpm.wire.news import pack_news, read_news
+from tpm.wire.notifications import pack_notification, read_notification
 from tpm.wire.signalling import Reply, Template
 
 
-class Messenger(SignalChannel):
+class Notifications(SignalChannel):
     kind = SignalKind.NEWS
-    decisions = (Tell,)
+    decisions = (Notify,)
 
-    def carry_out(self, tell: Tell) -> None:
-        route = Template.probe(self._source(tell.path), tell.path.ports[1:], kind=self.kind)
-        if self.services.send_frame(route.frame(nonce=0) + pack_news(self._topology, tell.news)):
+    def carry_out(self, notify: Notify) -> None:
+        route = Template.probe(self._source(notify.path), notify.path.ports[1:], kind=self.kind)
+        if self.services.send_frame(
+            route.frame(nonce=0) + pack_notification(self._topology, notify.notification)
+        ):
             self.services.counters["news_sent"] += 1
 
     def _read(self, reply: Reply) -> None:
         try:
-            news = read_news(self._topology, reply.payload)
+            notification = read_notification(self._topology, reply.payload)
         except ValueError:
             self.services.counters["news_malformed"] += 1
         else:
-            self.services.tell_scheme(news)
+            self.services.tell_scheme(notification)

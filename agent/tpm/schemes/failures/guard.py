@@ -1,11 +1,14 @@
-"""Failure handling around any scheme, driven exactly as the scheme alone would be.
+"""Finding links that drop packets, and keeping a scheme's traffic off them.
 
-    watch -> search -> table -> the scheme avoids the link, and flows leave it
-                |        ^
-                +- news -+ (of every other host)
+1. `Watch` probes the paths in use, and reports one that loses several probes.
+2. A `Search` sends bursts of probes that turn back at each switch of that path, until it can name
+   the link.
+3. The link goes into the `FailureTable`. The scheme avoids it from then on, and its flows move.
+4. The other hosts are notified. Each enters the link as unconfirmed, and checks for itself.
+5. The table goes on probing the link, and releases it once it has lost nothing for a while.
 
-Besides the scheme's own decisions the driver gets `Probe`, `Move` and `Tell`, and must hand in the
-`News` that other hosts tell.
+A `Guard` wraps any scheme, and is driven just as the scheme alone would be. It adds the decisions
+`Probe`, `Move` and `Notify`, and must be handed each `Notification` from another host.
 """
 
 import math
@@ -17,9 +20,9 @@ from typing import Any
 
 from tpm.schemes.base import Scheme
 from tpm.schemes.events import Decision, Flow, Move, Observation, Probe, ProbeReply
-from tpm.schemes.failures.locating import Finding, Search
-from tpm.schemes.failures.news import EDITIONS, FanOut, News, Scope, Tell
-from tpm.schemes.failures.probing import Outcome, Timeouts, Volley
+from tpm.schemes.failures.locating import FaultyLink, Search
+from tpm.schemes.failures.notifications import TRANSMISSIONS, FanOut, Notification, Notify, Scope
+from tpm.schemes.failures.probing import Outcome, ProbeBurst, Timeouts
 from tpm.schemes.failures.settings import GuardedSettings
 from tpm.schemes.failures.table import Failure, FailureTable, unavailable_prefixes
 from tpm.schemes.failures.watch import Watch
@@ -33,19 +36,21 @@ _PREFIXES_SHOWN = 16
 class Guard(Scheme[GuardedSettings]):
     """Its `settings` are the scheme's, with a period short enough for both."""
 
+    needs_topology = True
+
     def __init__(self, scheme: Scheme[Any]) -> None:
         settings: GuardedSettings = scheme.settings
         period_s = min(settings.period_s, settings.watch_interval_s)
         shared = settings.model_copy(update={"period_s": period_s})
-        super().__init__(scheme.topology, scheme.host, shared, scheme.rng)
+        super().__init__(scheme.source, shared, scheme.rng)
         self.scheme = scheme
         self.counters: Counter[str] = Counter(searches=0, located=0, news=0)
         self._timeouts = Timeouts(self.topology, settings.watch_timeout_s)
         self._watch = Watch(settings, period_s, self._timeouts)
         self._table = FailureTable(self.topology, self.host, settings, self._timeouts, self.rng)
         self._fan_out = FanOut(self.topology, self.host)
-        self._searches: dict[Volley, Search] = {}
-        self._editions: list[tuple[float, News]] = []
+        self._searches: dict[ProbeBurst, Search] = {}
+        self._retransmissions: list[tuple[float, Notification]] = []
         self._flows: Collection[Flow] = ()
         self._displaced: dict[int, tuple[Path, Path]] = {}  # from where, and to where
         self._failed: Set[Port] = frozenset()
@@ -57,11 +62,11 @@ class Guard(Scheme[GuardedSettings]):
     def new_flow_paths(self, destination: str) -> tuple[Path, ...]:
         return self.scheme.new_flow_paths(destination)
 
-    def candidates(self, tor: str) -> tuple[Path, ...]:
-        return self.scheme.candidates(tor)
+    def candidates(self, destination: str) -> tuple[Path, ...]:
+        return self.scheme.candidates(destination)
 
-    def standby(self, tor: str) -> tuple[Path, ...]:
-        return self.scheme.standby(tor)
+    def standby(self, destination: str) -> tuple[Path, ...]:
+        return self.scheme.standby(destination)
 
     def describe(self, path: Path) -> dict[str, Any]:
         return self.scheme.describe(path)
@@ -100,8 +105,8 @@ class Guard(Scheme[GuardedSettings]):
     def tick(self, now_s: float, flows: Collection[Flow]) -> Sequence[Decision]:
         self._flows = flows
         decisions: list[Decision] = [p for check in self._table.tick(now_s) for p in check.probes]
-        while self._editions and self._editions[0][0] <= now_s:
-            decisions += self._tell(now_s, self._editions.pop(0)[1])
+        while self._retransmissions and self._retransmissions[0][0] <= now_s:
+            decisions += self._notify(now_s, self._retransmissions.pop(0)[1])
         moves = self._follow_table() or self._review_flows(now_s)
         # The scheme would not see these moves yet, so it waits for the next tick.
         if not moves and now_s >= self._scheme_at_s - self.settings.period_s / 2:
@@ -113,7 +118,7 @@ class Guard(Scheme[GuardedSettings]):
         return [*moves, *decisions, *self._probe(self._watch.due(now_s) + self._patrol(now_s))]
 
     def hear(self, now_s: float, observation: Observation) -> Sequence[Decision]:
-        if isinstance(observation, News):
+        if isinstance(observation, Notification):
             self.counters["news"] += 1
             return self._learn(now_s, observation)
         if not isinstance(observation, Outcome):
@@ -121,8 +126,8 @@ class Guard(Scheme[GuardedSettings]):
         if isinstance(observation, ProbeReply):
             self._timeouts.learn(observation.round_trip_s)
         probe = observation.probe
-        if isinstance(probe.tag, Volley):
-            return self._conclude(now_s, probe.tag) if probe.tag.count(observation) else ()
+        if isinstance(probe.owner, ProbeBurst):
+            return self._conclude(now_s, probe.owner) if probe.owner.count(observation) else ()
         decisions = self._take(self._watch.hear(observation))
         if self._watch.owns(probe):
             return decisions
@@ -130,7 +135,7 @@ class Guard(Scheme[GuardedSettings]):
 
     def _overhear(self, now_s: float, decisions: Sequence[Decision]) -> Sequence[Decision]:
         for decision in decisions:
-            if isinstance(decision, Probe) and decision.back is None:
+            if isinstance(decision, Probe):
                 self._watch.borrow(now_s, decision.path)
         return decisions
 
@@ -169,30 +174,30 @@ class Guard(Scheme[GuardedSettings]):
         return self._continue(Search(path, self._timeouts, witness))
 
     def _continue(self, search: Search) -> list[Probe]:
-        volley = search.volley()
-        self._searches[volley] = search
-        return volley.probes
+        burst = search.burst()
+        self._searches[burst] = search
+        return burst.probes
 
-    def _conclude(self, now_s: float, volley: Volley) -> Sequence[Decision]:
-        search = self._searches.pop(volley, None)
+    def _conclude(self, now_s: float, burst: ProbeBurst) -> Sequence[Decision]:
+        search = self._searches.pop(burst, None)
         if search is None:
-            failure = self._table.judge(now_s, volley)
+            failure = self._table.judge(now_s, burst)
             return self._remind(now_s, failure) if failure else self._follow_table()
         if self._table.blocks(search.path):
             return ()
-        if finding := search.tally(volley):
-            return self._announce(now_s, finding)
+        if faulty := search.tally(burst):
+            return self._announce(now_s, faulty)
         return () if search.fruitless else self._continue(search)
 
-    def _announce(self, now_s: float, finding: Finding) -> list[Decision]:
+    def _announce(self, now_s: float, faulty: FaultyLink) -> list[Decision]:
         self.counters["located"] += 1
-        news = News(finding.port, finding.loss, self.host, Scope.FABRIC)
-        for edition in range(1, EDITIONS):
-            at_s = now_s + edition * self.settings.recheck_interval_s / 2
-            self._editions.append((at_s, replace(news, edition=edition)))
-        decisions = self._learn(now_s, news)
+        notification = Notification(faulty.port, faulty.loss, self.host, Scope.FABRIC)
+        for sequence in range(1, TRANSMISSIONS):
+            at_s = now_s + sequence * self.settings.recheck_interval_s / 2
+            self._retransmissions.append((at_s, replace(notification, sequence=sequence)))
+        decisions = self._learn(now_s, notification)
         # If the switch beyond is dead, its other links should be found before flows try them.
-        switch = self.topology.peer(finding.port).node
+        switch = self.topology.peer(faulty.port).node
         ways = (
             self._table.way_across(self.topology.link_at(far), into=switch)
             for far in self.topology.peers(switch).values()
@@ -200,26 +205,28 @@ class Guard(Scheme[GuardedSettings]):
         )
         return [*decisions, *self._probe(way for way in ways if way)]
 
-    def _remind(self, now_s: float, failure: Failure) -> list[Tell]:
-        """Agents that start later must hear too. Every host rechecks, so they draw who tells."""
+    def _remind(self, now_s: float, failure: Failure) -> list[Notify]:
+        """Agents that start later must hear too. All hosts recheck, so each does this by chance."""
         rechecks = len(self.topology.hosts) * self.settings.reminder_interval_s / self._table.pace_s
         if self.rng.random() * rechecks >= 1:
             return []
-        port, edition = failure.link.ends[0], self.rng.randrange(EDITIONS)
-        return self._tell(now_s, News(port, failure.loss, failure.finder, Scope.FABRIC, edition))
+        port, sequence = failure.link.ends[0], self.rng.randrange(TRANSMISSIONS)
+        reminder = Notification(port, failure.loss, failure.finder, Scope.FABRIC, sequence)
+        return self._notify(now_s, reminder)
 
-    def _learn(self, now_s: float, news: News) -> list[Decision]:
-        link = self.topology.link_at(news.port)
+    def _learn(self, now_s: float, notification: Notification) -> list[Decision]:
+        link = self.topology.link_at(notification.port)
         # Our own finding counts as seen only when we make it, not when relays bring it back.
-        self._table.add(now_s, link, news.loss, news.finder, seen=news.scope is Scope.FABRIC)
-        return [*self._follow_table(), *self._tell(now_s, news)]
+        seen = notification.scope is Scope.FABRIC
+        self._table.add(now_s, link, notification.loss, notification.finder, seen)
+        return [*self._follow_table(), *self._notify(now_s, notification)]
 
-    def _tell(self, now_s: float, news: News) -> list[Tell]:
-        if self.host in (end.node for end in self.topology.link_at(news.port).ends):
+    def _notify(self, now_s: float, notification: Notification) -> list[Notify]:
+        if self.host in (end.node for end in self.topology.link_at(notification.port).ends):
             return []  # others learn from our tenants' frames which uplink to send to
         return [
-            Tell(path, onward)
-            for host, onward in self._fan_out.relay(now_s, news)
+            Notify(path, onward)
+            for host, onward in self._fan_out.relay(now_s, notification)
             for path in self._table.paths.sample(host, 1, self.rng)
         ]
 
@@ -235,7 +242,6 @@ class Guard(Scheme[GuardedSettings]):
     def _update_avoided(self) -> None:
         avoided = self._table.shunned()
         if avoided != self.avoided:
-            self.avoided = avoided
             self.scheme.avoid(avoided)
 
     def _usable(self, path: Path) -> bool:

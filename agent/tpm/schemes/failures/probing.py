@@ -7,7 +7,7 @@ a link that fails one way is found, and shunned, like any other.
 from collections import Counter
 from collections.abc import Iterable
 
-from tpm.schemes.events import Probe, ProbeLost, ProbeReply
+from tpm.schemes.events import Owner, Probe, ProbeLost, ProbeReply
 from tpm.topology import Path, Topology
 
 Outcome = ProbeReply | ProbeLost
@@ -35,7 +35,7 @@ class Timeouts:
         return max(self._least_s + cables_s, 2 * estimate_s if patient else estimate_s)
 
 
-class Volley:
+class ProbeBurst(Owner):
     """Probes sent together along one path, each turning back after its own number of links.
 
     Send a shorter one last. If it comes home it shows that the host was awake, and that the longer
@@ -49,7 +49,7 @@ class Volley:
         self.path = path
         self._witness = witness
         ways = (path.prefix(length) if length else witness for length in lengths)
-        self.probes = [Probe(way, timeout_s=timeout_s, tag=self) for way in ways if way]
+        self.probes = [Probe(way, timeout_s=timeout_s, owner=self) for way in ways if way]
         self.lost: Counter[int] = Counter()
         """By the number of the path's links that a probe was to go out over."""
         self._awaited = len(self.probes)

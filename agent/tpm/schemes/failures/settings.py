@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from tpm.schemes.base import Settings
 
@@ -22,7 +22,7 @@ class GuardedSettings(Settings):
     watch_timeouts: int = Field(default=3, ge=1)
     """This many on one path start the search for the link."""
     patrol_interval_s: float = Field(default=1.0, gt=0)
-    """One path drawn by lot is probed this often, so that idle links are watched too."""
+    """One path chosen at random is probed this often, so that idle links are watched too."""
     recheck_interval_s: float = Field(default=1.0, gt=0)
     """How often a failed link is probed."""
     link_hold_s: float = Field(default=2.0, gt=0)
@@ -30,9 +30,18 @@ class GuardedSettings(Settings):
     max_link_hold_s: float = Field(default=120.0, gt=0)
     """The limit on that, and how long a link must then last for its relapses to be forgotten."""
     reminder_interval_s: float = Field(default=5.0, gt=0)
-    """How often, on average, some host tells of a link again that is still failed."""
+    """How often, on average, some host repeats the notification of a link that is still failed."""
+    unconfirmed_s: float = Field(default=5.0, gt=0)
+    """How long a notification is believed if our own probes do not confirm it."""
     hearsay_s: float = Field(default=5.0, gt=0)
-    """How long news is believed if our own probes do not bear it out."""
+    """The former name of `unconfirmed_s`, which takes its value unless it is given too."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _accept_former_name(cls, given: Any) -> Any:
+        if isinstance(given, dict) and "hearsay_s" in given:
+            return {"unconfirmed_s": given["hearsay_s"]} | given
+        return given
 
     @staticmethod
     def for_lab(rate_bps: int) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import random
 from collections.abc import Iterator, Set
 from dataclasses import dataclass
 
-from tpm.schemes.failures.probing import Timeouts, Volley
+from tpm.schemes.failures.probing import ProbeBurst, Timeouts
 from tpm.schemes.failures.settings import GuardedSettings
 from tpm.topology import Link, Path, Port, Topology, shortest_paths
 
@@ -32,7 +32,7 @@ class Failure:
     """Whether probes of our own were lost on it."""
     check_at_s: float
     passes: int = 0
-    check: Volley | None = None
+    check: ProbeBurst | None = None
 
     @property
     def state(self) -> str:
@@ -98,11 +98,11 @@ class FailureTable:
         self._failures[link] = Failure(link, loss, finder, now_s, hold_s, seen, now_s)
         self._changed()
 
-    def tick(self, now_s: float) -> list[Volley]:
-        """Drop stale hearsay, and start the checks that are due."""
+    def tick(self, now_s: float) -> list[ProbeBurst]:
+        """Drop notifications that stayed unconfirmed, and start the checks that are due."""
         checks = []
         for failure in list(self):
-            if not failure.confirmed and now_s - failure.since_s >= self._settings.hearsay_s:
+            if not failure.confirmed and now_s - failure.since_s >= self._settings.unconfirmed_s:
                 self._remove(now_s, failure)
             elif failure.check is None and now_s >= failure.check_at_s:
                 failure.check_at_s = now_s + self.pace_s
@@ -111,7 +111,7 @@ class FailureTable:
                     checks.append(failure.check)
         return checks
 
-    def judge(self, now_s: float, check: Volley) -> Failure | None:
+    def judge(self, now_s: float, check: ProbeBurst) -> Failure | None:
         """Take in a finished check, and return the failure if the check bears it out."""
         failure = self._failures.get(self._topology.link_at(check.path.exits[-1]))
         if failure is None or failure.check is not check:
@@ -161,11 +161,11 @@ class FailureTable:
             paths = shortest_paths(self._topology, self._host, ports)
         return ports
 
-    def _check(self, failure: Failure, path: Path) -> Volley:
+    def _check(self, failure: Failure, path: Path) -> ProbeBurst:
         length = len(path.ports)
         crossing = 1 if failure.confirmed and not failure.passes else _PROBES_PER_CHECK
         lengths = [length] * crossing + [length - 1]
-        return Volley(path, lengths, self._timeouts.of(path, patient=True), self.witness(path))
+        return ProbeBurst(path, lengths, self._timeouts.of(path, patient=True), self.witness(path))
 
     def _remove(self, now_s: float, failure: Failure) -> None:
         del self._failures[failure.link]

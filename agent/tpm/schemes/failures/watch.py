@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from tpm.schemes.events import Flow, Probe, ProbeReply
+from tpm.schemes.events import Flow, Owner, Probe, ProbeReply
 from tpm.schemes.failures.probing import Outcome, Timeouts
 from tpm.schemes.failures.settings import GuardedSettings
 from tpm.topology import Path, Port
@@ -17,14 +17,14 @@ _ANSWERS_TO_CLEAR = 10
 
 
 @dataclass(slots=True)
-class _Suspicion:
+class _Suspicion(Owner):
     timeouts: int = 0
     answers: int = 0
     resting: bool = False
     """Its last probe was answered, and the next goes at the coming tick."""
 
 
-class Watch:
+class Watch(Owner):
     """Probes the paths in use, and after a time-out probes that path again at once."""
 
     def __init__(self, settings: GuardedSettings, period_s: float, timeouts: Timeouts) -> None:
@@ -81,10 +81,10 @@ class Watch:
         return paths
 
     def probe(self, path: Path, suspicion: _Suspicion | None = None) -> Probe:
-        return Probe(path, timeout_s=self._timeouts.of(path), tag=suspicion or self)
+        return Probe(path, timeout_s=self._timeouts.of(path), owner=suspicion or self)
 
     def owns(self, probe: Probe) -> bool:
-        return probe.tag is self or isinstance(probe.tag, _Suspicion)
+        return probe.owner is self or isinstance(probe.owner, _Suspicion)
 
     def hear(self, outcome: Outcome) -> Probe | Path | None:
         """Learn from a probe, the scheme's too. Gives the next probe, or a path to be searched."""
@@ -92,7 +92,7 @@ class Watch:
         if not self.owns(outcome.probe) and self._borrowed_s.pop(path, None) is None:
             return None  # it has been counted as late already
         suspicion = self._suspects.get(path)
-        if suspicion and outcome.probe.tag is not suspicion:
+        if suspicion and outcome.probe.owner is not suspicion:
             return None  # probes that were under way together may have met one stall
         if not answered:
             return self._count_timeout(path)

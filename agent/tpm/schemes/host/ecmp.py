@@ -8,13 +8,13 @@ from tpm.topology import Path
 
 
 class Ecmp(Scheme[Settings]):
-    """Where only a few paths are held ready, a ToR gets all of its paths while it is talked to."""
+    """Where only a few paths are held ready, a destination gets all of its own while in use."""
 
     _in_use: frozenset[str] = frozenset()
 
     def new_flow_paths(self, destination: str) -> tuple[Path, ...]:
-        tor = self.topology.tor_of(destination)
-        return self.candidates(tor) if tor in self._in_use else self.standby(tor)
+        end = self.source.destination_of(destination)
+        return self.candidates(end) if end in self._in_use else self.standby(end)
 
     def tick(self, now_s: float, flows: Collection[Flow]) -> Sequence[Decision]:
         self._in_use = frozenset(flow.path.end for flow in flows)

@@ -1,4 +1,4 @@
-"""Periodic Valiant load balancing, the DARD paper's baseline: each flow draws its path anew."""
+"""Periodic Valiant load balancing, the DARD paper's baseline: flows take random paths in turn."""
 
 import random
 from collections.abc import Collection, Sequence
@@ -9,7 +9,7 @@ from pydantic import Field
 from tpm.schemes.base import Settings
 from tpm.schemes.events import Decision, Flow, Move
 from tpm.schemes.host.ecmp import Ecmp
-from tpm.topology import Topology
+from tpm.schemes.paths import PathSource
 
 
 class PvlbSettings(Settings):
@@ -22,10 +22,8 @@ class Pvlb(Ecmp):
     settings_type = PvlbSettings
     settings: PvlbSettings
 
-    def __init__(
-        self, topology: Topology, host: str, settings: PvlbSettings, rng: random.Random
-    ) -> None:
-        super().__init__(topology, host, settings, rng)
+    def __init__(self, source: PathSource, settings: PvlbSettings, rng: random.Random) -> None:
+        super().__init__(source, settings, rng)
         self._draws: dict[int, int] = {}
 
     @classmethod

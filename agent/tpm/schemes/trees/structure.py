@@ -1,7 +1,7 @@
 """The trees that a topology's own structure suggests, as a start for the search.
 
 Switches in breadth-first order are the genotype of a shortest-path tree. From a fat-tree's cores
-or a leaf-spine's spines those are the best trees there are. No lots are drawn here, so every host
+or a leaf-spine's spines those are the best trees there are. Nothing is random here, so every host
 works out the same trees.
 """
 

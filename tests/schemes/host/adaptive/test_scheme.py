@@ -6,10 +6,10 @@ from collections import Counter
 
 import pytest
 
-from tpm.schemes.events import Flow, LinkState, Move, Probe, ProbeLost, ProbeReply
+from tpm.schemes.events import Flow, LinkState, Move, Probe, ProbeLost, ProbeReply, QueryLost
 from tpm.schemes.host.adaptive import Adaptive
 from tpm.schemes.host.adaptive.settings import AdaptiveSettings
-from tpm.schemes.host.dard.queries import QueryLost
+from tpm.schemes.paths import TopologyPaths
 from tpm.sim.changes import read_changes
 from tpm.topology import load_topology
 
@@ -21,7 +21,9 @@ class Rig:
 
     def __init__(self, source="fattree:4", rate_bps=RATE_BPS, own=0.5, **settings):
         topology = load_topology(source, rate_bps)
-        self.scheme = Adaptive(topology, "h0", AdaptiveSettings(**settings), random.Random(0))
+        self.scheme = Adaptive(
+            TopologyPaths(topology, "h0"), AdaptiveSettings(**settings), random.Random(0)
+        )
         (path,) = self.scheme.new_flow_paths(topology.hosts[-1])
         self.flow = Flow(1, topology.hosts[-1], path, 0.0, 10**8, own * RATE_BPS, elephant=True)
         self.rate_bps, self.own = rate_bps, own
@@ -135,7 +137,8 @@ def test_an_avoided_link_is_neither_offered_nor_taken():
 def test_a_pods_hosts_start_on_different_links_up():
     topology = load_topology("fattree:8", RATE_BPS)
     schemes = [
-        Adaptive(topology, h, AdaptiveSettings(), random.Random(0)) for h in topology.pods[0]
+        Adaptive(TopologyPaths(topology, h), AdaptiveSettings(), random.Random(0))
+        for h in topology.pods[0]
     ]
     ups = [port for scheme in schemes for port in scheme.new_flow_paths("h127")[0].exits[:3]]
     assert len(set(ups)) == len(ups)
@@ -144,6 +147,10 @@ def test_a_pods_hosts_start_on_different_links_up():
 def test_flows_are_hashed_where_one_path_is_slower_than_the_host():
     topology, _ = read_changes(load_topology("leafspine:2,2,1", RATE_BPS), ["h0,l0=10G"])
     assert (
-        len(Adaptive(topology, "h0", AdaptiveSettings(), random.Random(0)).new_flow_paths("h1"))
+        len(
+            Adaptive(
+                TopologyPaths(topology, "h0"), AdaptiveSettings(), random.Random(0)
+            ).new_flow_paths("h1")
+        )
         == 2
     )

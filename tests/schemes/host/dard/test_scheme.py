@@ -8,15 +8,14 @@ from hypothesis import strategies as st
 
 from tests.schemes.fabric import RATE_BPS, Fabric
 from tpm.errors import InputError
-from tpm.schemes.events import Move
-from tpm.schemes.host.dard.queries import PortState, StateQuery, StateReply
+from tpm.schemes.events import LinkState, Move, StateQuery, StateReply
 from tpm.schemes.host.dard.scheme import Dard, DardSettings
 from tpm.schemes.host.dard.selfish import selfish_step
 from tpm.topology import Port, load_topology, shortest_paths
 
 
-def dard(topology, host, rng, **changes):
-    return Dard(topology, host, DardSettings(**changes), rng)
+def dard(source, rng, **changes):
+    return Dard(source, DardSettings(**changes), rng)
 
 
 def least_bonf(fabric):
@@ -61,10 +60,10 @@ def test_moves_made_one_at_a_time_end_and_never_lower_the_least_bonf(name, count
 
     def links():
         counts = Counter(port for path in placed for port in path.exits[1:])
-        return {port: PortState(rate, counts[port]) for port, rate in rates.items()}
+        return {port: LinkState(port, rate, elephants=counts[port]) for port, rate in rates.items()}
 
     def bonfs():
-        shares = (rate / count if count else 99 for rate, count, _ in links().values())
+        shares = (rate / count if count else 99 for _, rate, _, _, count in links().values())
         return sorted(shares)
 
     moved = True
@@ -170,7 +169,9 @@ def test_a_repeated_or_unasked_reply_changes_nothing():
     scheme = fabric.schemes["h0"]
     before = scheme.describe(flow.path)
     for query in (fabric.decisions(StateQuery)[0], StateQuery(flow.path, (1,))):
-        assert not scheme.hear(99, StateReply(query, {1: PortState(1, 50)}))
+        assert not scheme.hear(
+            99, StateReply(query, (LinkState((query.path.end, 1), 1, elephants=50),))
+        )
     assert scheme.describe(flow.path) == before
 
 

@@ -4,6 +4,7 @@ import pytest
 
 from tpm.schemes.base import Settings
 from tpm.schemes.events import Flow
+from tpm.schemes.paths import TopologyPaths
 from tpm.schemes.registry import create_scheme
 from tpm.topology import load_topology
 
@@ -11,7 +12,7 @@ TREE = load_topology("fattree:4")
 
 
 def policy(name, host, topology=TREE):
-    return create_scheme(f"pflbs-{name}", topology, host, Settings(), 0)
+    return create_scheme(f"pflbs-{name}", TopologyPaths(topology, host), Settings(), 0)
 
 
 def test_the_destination_policy_is_the_papers_formula():

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from tpm.schemes.events import Flow, LinkState, Move, Probe, ProbeLost, ProbeReply
 from tpm.schemes.host.pflbs import Pflbs, PflbsSettings
 from tpm.schemes.host.pflbs.metrics import Metrics
+from tpm.schemes.paths import TopologyPaths
 from tpm.topology import Port, load_topology, shortest_paths
 
 RATE_BPS = 10**9
@@ -21,7 +22,7 @@ class Driver:
 
     def __init__(self, topology=TREE, **settings):
         settings = PflbsSettings(**{"move_chance": 1} | settings)
-        self.scheme = Pflbs(topology, "h0", settings, random.Random(0))
+        self.scheme = Pflbs(TopologyPaths(topology, "h0"), settings, random.Random(0))
         self.load, self.queues, self.dead = Counter(), Counter(), set()
         self.flows, self.now_s, self.probes = [], 0.0, []
 
@@ -72,7 +73,7 @@ def test_metrics_are_the_maximum_the_variance_in_points_and_the_mean_queue():
         )
     ]
     assert Metrics.of(links) == pytest.approx((0.5, 200, 2000))
-    assert Metrics.of(links, 0.2 * RATE_BPS, {links[1].port}) == pytest.approx((0.3, 75, 2000))
+    assert Metrics.of(links, 0.2 * RATE_BPS, {links[1].link}) == pytest.approx((0.3, 75, 2000))
 
 
 def test_new_flows_get_the_shortest_queue_and_alternates_the_least_use():

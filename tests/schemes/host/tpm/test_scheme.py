@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from tpm.schemes.events import Flow, Move
 from tpm.schemes.host.tpm import Stp, Tpm
 from tpm.schemes.host.tpm.events import Echo, EchoResult, FlowEnded, FlowStarted, Report, Share
+from tpm.schemes.paths import TopologyPaths
 from tpm.topology import load_topology
 
 FATTREE = load_topology("fattree:4", 10**7)
@@ -22,7 +23,7 @@ class Fabric:
         self.topology, self.now_s = topology, 0.0
         settings = scheme.settings_type(**settings)
         self.schemes = {
-            host: scheme(topology, host, settings, random.Random(f"{seed}{host}"))
+            host: scheme(TopologyPaths(topology, host), settings, random.Random(f"{seed}{host}"))
             for host in topology.hosts
         }
         self.flows = {host: {} for host in topology.hosts}

@@ -53,8 +53,8 @@ class PortAddress(Encapsulation):
     overhead_bytes = wire.OVERHEAD_BYTES
     channels: ClassVar[tuple[str, ...]] = (
         "tpm.edge.channels.probes:Probes",
-        "tpm.edge.channels.queries:Queries",
-        "tpm.edge.channels.notifications:Messenger",
+        "tpm.edge.channels.probes:Queries",
+        "tpm.edge.channels.notifications:Notifications",
     )
     unicast_kinds: ClassVar[tuple[Kind, ...]] = (Kind.UNICAST,)
 

@@ -12,11 +12,12 @@ import math
 import random
 from collections.abc import Set
 
-from tpm.schemes.host.adaptive.outlook import Exit
 from tpm.schemes.host.adaptive.settings import AdaptiveSettings
+from tpm.topology.paths import LinkId
 
 _LONGEST_PAUSE_S = 8.0
 _FEW_PATHS = 4
+_QUEUED_PROBES = 2
 _TIDYING = 0.25
 """In this last part of its youth a flow explores no more, and takes no path that is worse."""
 _EAGER_MOVES = 2
@@ -33,14 +34,15 @@ class Pacing:
         self._survey_at_s: float | None = None  # None until the flow is first reviewed
         self._patience = 1.0
         self._moves = 0
-        self._crowded: Set[Exit] = frozenset()
+        self._queued_probes = 0
+        self._crowded: Set[LinkId] = frozenset()
         self._sideways_at_s = started_s + settings.search_s + settings.sideways_interval_s
 
     def note_free(self, now_s: float) -> None:
         """The flow has its links to itself, so whatever it meets next is a newcomer."""
         self._survey_at_s, self._crowded = now_s, frozenset()
 
-    def note_hindered(self, now_s: float, crowded: Set[Exit]) -> None:
+    def note_bottlenecked(self, now_s: float, crowded: Set[LinkId]) -> None:
         """Crowding on a new link ends a young flow's hold. On two, it may end two collisions."""
         if self._moves and self._youth(now_s) and crowded - self._crowded:
             wait_s = self._hesitation_s() if len(crowded) == 1 else 0.0
@@ -67,7 +69,7 @@ class Pacing:
         scarcity = min(1.0, _FEW_PATHS / paths)
         return self._rng.random() < self._settings.worse_chance * heat * scarcity
 
-    def note_move(self, now_s: float, crowded: Set[Exit], gains: bool) -> None:
+    def note_move(self, now_s: float, crowded: Set[LinkId], gains: bool) -> None:
         """It goes to a path where it knows of rivals on the `crowded` links."""
         self._crowded = crowded
         self._moves += 1
@@ -75,6 +77,15 @@ class Pacing:
         self._survey_at_s = self._held_until_s + self._pause_s()
         if not gains and not self._youth(now_s):
             self._sideways_at_s = now_s + self._settings.sideways_interval_s
+
+    def note_probe(self, met_queue: bool) -> bool:
+        """For an opaque path. Returns whether enough probes in a row have now met a queue."""
+        self._queued_probes = self._queued_probes + 1 if met_queue else 0
+        return self._queued_probes >= _QUEUED_PROBES
+
+    def back_off(self, now_s: float) -> None:
+        """Wait ever longer between surveys."""
+        self._survey_at_s = now_s + self._back_off_s()
 
     def note_content(self, now_s: float) -> None:
         """The flow gets all that it can use, so its next survey is ever less urgent."""

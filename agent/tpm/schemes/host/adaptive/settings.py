@@ -14,11 +14,11 @@ class AdaptiveSettings(GuardedSettings):
     survey_probes: int = Field(default=24, ge=1, le=256)
     """How many paths a survey probes at most, besides those in use."""
     min_gain: float = Field(default=0.15, gt=0, lt=1)
-    """A flow that falls short of its demand by less than this share is not hindered."""
+    """A flow that falls short of its demand by less than this share is not bottlenecked."""
     hold_s: float = Field(default=0.5, ge=0)
     """A flow that has moved stays this long unless it meets a new rival."""
     pause_s: float = Field(default=0.3, gt=0)
-    """The mean time between the surveys of a young elephant that stays hindered."""
+    """The mean time between the surveys of a young elephant that stays bottlenecked."""
     search_s: float = Field(default=20.0, ge=0)
     """Up to this age an elephant may move to paths that are no better."""
     sideways_interval_s: float = Field(default=200.0, gt=0)

@@ -9,7 +9,7 @@ import math
 import random
 from collections.abc import Iterator, Sequence
 
-from tpm.schemes.host.adaptive.outlook import Links, Outlook, is_known
+from tpm.schemes.host.adaptive.costs import CostModel, Links, is_known
 from tpm.topology import Path
 
 FREE = 0.1
@@ -19,11 +19,11 @@ _BATCH = 4
 
 
 class Survey:
-    def __init__(self, links: Links, outlook: Outlook) -> None:
+    def __init__(self, links: Links, model: CostModel) -> None:
         self.costs: dict[Path, float] = {}
         """Of the paths whose links are all known, and that had a chance when their turn came."""
         self._links = links
-        self._outlook = outlook
+        self._model = model
         self._least = math.inf
 
     def batches(
@@ -35,7 +35,7 @@ class Survey:
             batch: list[Path] = []
             while waiting and len(batch) < min(_BATCH, probes) and self._least > FREE:
                 path = waiting.pop()
-                if (cost := self._outlook.cost(path)) > self._least:
+                if (cost := self._model.cost(path)) > self._least:
                     continue
                 if is_known(path, self._links):
                     self._note(path, cost)
@@ -46,7 +46,7 @@ class Survey:
                 yield batch
                 for path in batch:
                     if is_known(path, self._links):
-                        self._note(path, self._outlook.cost(path))
+                        self._note(path, self._model.cost(path))
 
     def _note(self, path: Path, cost: float) -> None:
         self.costs[path], self._least = cost, min(self._least, cost)

@@ -10,13 +10,24 @@ from typing import Any
 from pydantic import Field
 
 from tpm.schemes.base import Settings
-from tpm.schemes.events import Decision, Flow, Move, Observation
+from tpm.schemes.events import (
+    MAX_PORTS,
+    Decision,
+    Flow,
+    LinkState,
+    Move,
+    Observation,
+    QueryLost,
+    StateQuery,
+    StateReply,
+)
 from tpm.schemes.failures.settings import GuardedSettings
 from tpm.schemes.host.dard.addressing import addressing_of
-from tpm.schemes.host.dard.queries import MAX_PORTS, PortState, QueryLost, StateQuery, StateReply
 from tpm.schemes.host.dard.selfish import bonf_bps, bottleneck, selfish_step, shifted
 from tpm.schemes.host.ecmp import Ecmp
-from tpm.topology import Path, Port, Topology
+from tpm.schemes.paths import PathSource
+from tpm.topology import Path, Topology
+from tpm.topology.paths import LinkId
 
 # A switch that was told no rates reports 0. Its ports are then taken to be alike, and this fast.
 _UNRATED_BPS = 10**10
@@ -28,7 +39,7 @@ class DardSettings(GuardedSettings):
     query_interval_s: float = Field(default=1.0, gt=0)
     schedule_interval_s: float = Field(default=5.0, gt=0)
     schedule_jitter_s: float = Field(default=5.0, ge=0)
-    """Up to this much is added to each interval by lot, so that hosts do not move in step."""
+    """Up to this much is added to each interval at random, so that hosts do not move in step."""
     min_gain_bps: float = Field(default=10e6, ge=0)
     """How much a move must raise the elephant's BoNF (δ)."""
 
@@ -55,15 +66,14 @@ class Dard(Ecmp):
     settings_type = DardSettings
     settings: DardSettings
     encapsulation = "address-pair"
+    needs_topology = True
 
-    def __init__(
-        self, topology: Topology, host: str, settings: DardSettings, rng: random.Random
-    ) -> None:
-        super().__init__(topology, host, settings, rng)
+    def __init__(self, source: PathSource, settings: DardSettings, rng: random.Random) -> None:
+        super().__init__(source, settings, rng)
         self._monitors: dict[str, _Monitor] = {}
-        self._links: dict[Port, PortState] = {}
-        self._answers: dict[Port, PortState] = {}
-        self._awaited: dict[Port, StateQuery] = {}  # by the first port asked about
+        self._links: dict[LinkId, LinkState] = {}
+        self._answers: dict[LinkId, LinkState] = {}
+        self._awaited: list[StateQuery] = []
         self._query_at_s = -math.inf
         self._schedule_at_s: float | None = None
 
@@ -98,20 +108,18 @@ class Dard(Ecmp):
             return ()
         self._query_at_s = now_s + self.settings.query_interval_s
         self._answers, self._awaited = {}, self._queries()
-        return list(self._awaited.values())
+        return list(self._awaited)
 
     def hear(self, now_s: float, observation: Observation) -> Sequence[Decision]:
         if not isinstance(observation, StateReply | QueryLost):
             return ()
-        query = observation.query
-        first = Port(query.path.end, query.ports[0])
-        if self._awaited.get(first) is not query:
+        awaited = [query for query in self._awaited if query is not observation.query]
+        if len(awaited) == len(self._awaited):
             return ()
-        del self._awaited[first]
+        self._awaited = awaited
         if isinstance(observation, StateReply):
-            for number, (rate_bps, elephants, _) in observation.ports.items():
-                state = PortState(rate_bps or _UNRATED_BPS, elephants)
-                self._answers[Port(query.path.end, number)] = state
+            for state in observation.links:
+                self._answers[state.link] = state._replace(rate_bps=state.rate_bps or _UNRATED_BPS)
         if self._awaited:
             return ()
         self._links = self._assemble()
@@ -137,7 +145,7 @@ class Dard(Ecmp):
         jitter_s = self.rng.uniform(0, self.settings.schedule_jitter_s)
         return self.settings.schedule_interval_s + jitter_s
 
-    def _queries(self) -> dict[Port, StateQuery]:
+    def _queries(self) -> list[StateQuery]:
         """Ask each switch that a monitored path leaves: in a tree, the paper's four groups."""
         wanted: dict[str, tuple[Path, set[int]]] = {}
         for monitor in self._monitors.values():
@@ -146,21 +154,20 @@ class Dard(Ecmp):
                     if switch not in wanted:
                         wanted[switch] = path.prefix(hops), set()
                     wanted[switch][1].add(number)
-        queries = {}
-        for switch, (way, numbers) in wanted.items():
+        queries = []
+        for way, numbers in wanted.values():
             for start in range(0, len(numbers), MAX_PORTS):
                 ports = tuple(sorted(numbers)[start : start + MAX_PORTS])
-                query = StateQuery(way, ports, self.settings.query_interval_s)
-                queries[Port(switch, ports[0])] = query
+                queries.append(StateQuery(way, ports, timeout_s=self.settings.query_interval_s))
         return queries
 
-    def _assemble(self) -> dict[Port, PortState]:
+    def _assemble(self) -> dict[LinkId, LinkState]:
         """The round's answers, raised where a switch has yet to count elephants of ours."""
         paths = (path for monitor in self._monitors.values() for path in monitor.active)
         links = self._answers
-        for port, own in Counter(port for path in paths for port in path.exits).items():
+        for port, own in Counter(port for path in paths for port in path.links).items():
             if port in links and links[port].elephants < own:
-                links[port] = PortState(links[port].rate_bps, own)
+                links[port] = links[port]._replace(elephants=own)
         return links
 
     def _schedule(self, tor: str) -> Move | None:

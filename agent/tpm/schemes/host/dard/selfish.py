@@ -10,30 +10,31 @@ import math
 import random
 from collections.abc import Iterable, Mapping, Sequence
 
-from tpm.schemes.host.dard.queries import PortState
-from tpm.topology import Path, Port
+from tpm.schemes.events import LinkState
+from tpm.topology import Path
+from tpm.topology.paths import LinkId
 
-LinkStates = Mapping[Port, PortState]
+LinkStates = Mapping[LinkId, LinkState]
 
 
-def bonf_bps(state: PortState) -> float:
+def bonf_bps(state: LinkState) -> float:
     return state.rate_bps / state.elephants if state.elephants else math.inf
 
 
-def bottleneck(path: Path, links: LinkStates) -> PortState | None:
+def bottleneck(path: Path, links: LinkStates) -> LinkState | None:
     """The state of the path's link with the least BoNF, or None if a link's is not known."""
-    ports = path.exits[1:]
+    ports = path.links
     if not ports or any(port not in links for port in ports):
         return None
     return min((links[port] for port in ports), key=bonf_bps)
 
 
-def shifted(links: LinkStates, old: Path, new: Path) -> dict[Port, PortState]:
+def shifted(links: LinkStates, old: Path, new: Path) -> dict[LinkId, LinkState]:
     """The state of both paths' links once an elephant has gone from one to the other."""
-    leaves, joins = old.exits[1:], new.exits[1:]
+    leaves, joins = old.links, new.links
     return {
-        port: PortState(
-            links[port].rate_bps, links[port].elephants - (port in leaves) + (port in joins)
+        port: links[port]._replace(
+            elephants=links[port].elephants - (port in leaves) + (port in joins)
         )
         for port in (*leaves, *joins)
     }
@@ -58,7 +59,7 @@ def selfish_step(
     for path in candidates:
         if bottleneck(path, links):
             after = shifted(links, worst, path)
-            estimates[path] = min(bonf_bps(after[port]) for port in path.exits[1:])
+            estimates[path] = min(bonf_bps(after[port]) for port in path.links)
     best = max(estimates, key=lambda path: (estimates[path], rng.random()), default=None)
     if best is None or estimates[best] - current[worst] <= min_gain_bps:
         return None

@@ -4,7 +4,7 @@ from collections.abc import Sequence, Set
 from typing import NamedTuple, Self
 
 from tpm.schemes.events import LinkState
-from tpm.topology import Port
+from tpm.topology.paths import LinkId
 
 
 class Metrics(NamedTuple):
@@ -19,14 +19,14 @@ class Metrics(NamedTuple):
 
     @classmethod
     def of(
-        cls, links: Sequence[LinkState], own_bps: float = 0.0, own_links: Set[Port] = frozenset()
+        cls, links: Sequence[LinkState], own_bps: float = 0.0, own_links: Set[LinkId] = frozenset()
     ) -> Self:
         """Leave out `own_bps` on `own_links`, to see a path as a flow that may take it does."""
         if not links:
             return cls(0.0, 0.0, 0.0)
         shares = [
             max(0.0, link.utilisation - own_bps / link.rate_bps)
-            if link.rate_bps and link.port in own_links
+            if link.rate_bps and link.link in own_links
             else link.utilisation
             for link in links
         ]

@@ -1,16 +1,20 @@
 """PFLBS without the switches' help: nothing is probed, and a host's place fixes the path."""
 
-from collections.abc import Collection, Iterable, Sequence, Set
+from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
 
 from tpm.schemes.base import Scheme, Settings
 from tpm.schemes.events import Decision, Flow
-from tpm.topology import Path, Port, fattree
+from tpm.schemes.paths import TopologyPaths
+from tpm.topology import Path, fattree
 
 
 class _Policy(Scheme[Settings]):
-    def avoid(self, ports: Set[Port]) -> None:
-        super().avoid(ports)
+    source: TopologyPaths
+    needs_topology = True
+
+    def paths_changed(self, destination: str | None) -> None:
+        super().paths_changed(destination)
         self._chosen.clear()
 
     @cached_property
@@ -27,7 +31,7 @@ class _Policy(Scheme[Settings]):
         On other graphs, neighbouring hosts take neighbouring paths.
         """
         tor = self.topology.tor_of(destination)
-        count, index = self._paths.count(tor), self.topology.host_index[host]
+        count, index = self.source.count(tor), self.topology.host_index[host]
         if count == 0:
             return ()
         if self._arity and count == (self._arity // 2) ** 2:
@@ -35,7 +39,7 @@ class _Policy(Scheme[Settings]):
             index = place.port * self._arity // 2 + place.edge
         key = tor, index % count
         if key not in self._chosen:
-            self._chosen[key] = (self._paths.nth(*key),)
+            self._chosen[key] = (self.source.shortest.nth(*key),)
         return self._chosen[key]
 
 

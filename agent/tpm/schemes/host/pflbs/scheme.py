@@ -6,7 +6,7 @@ new flows get the path with the shortest queues, and a large flow on a crowded p
 
 import random
 from collections import defaultdict
-from collections.abc import Collection, Sequence, Set
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from pydantic import Field
@@ -16,7 +16,8 @@ from tpm.schemes.events import Decision, Flow, Move, Observation, Probe, ProbeLo
 from tpm.schemes.failures.settings import GuardedSettings
 from tpm.schemes.host.pflbs.metrics import Metrics
 from tpm.schemes.host.pflbs.table import Round, Row
-from tpm.topology import Path, Port, Topology
+from tpm.schemes.paths import PathSource
+from tpm.topology import Path
 
 _SLOW_LINK_BPS = 100_000_000
 
@@ -46,11 +47,10 @@ class PflbsSettings(GuardedSettings):
 
 class Pflbs(Scheme[PflbsSettings]):
     settings_type = PflbsSettings
+    needs_topology = True
 
-    def __init__(
-        self, topology: Topology, host: str, settings: PflbsSettings, rng: random.Random
-    ) -> None:
-        super().__init__(topology, host, settings, rng)
+    def __init__(self, source: PathSource, settings: PflbsSettings, rng: random.Random) -> None:
+        super().__init__(source, settings, rng)
         self._rows: dict[str, Row] = {}
         self._held_until_s: dict[int, float] = {}
         self._moved = False
@@ -63,8 +63,8 @@ class Pflbs(Scheme[PflbsSettings]):
         row = self._rows.get(self.topology.tor_of(destination))
         return (row.primary,) if row and row.primary else super().new_flow_paths(destination)
 
-    def avoid(self, ports: Set[Port]) -> None:
-        super().avoid(ports)
+    def paths_changed(self, destination: str | None) -> None:
+        super().paths_changed(destination)
         self._rows.clear()
 
     def describe(self, path: Path) -> dict[str, Any]:
@@ -84,13 +84,14 @@ class Pflbs(Scheme[PflbsSettings]):
                 break
             paths = self._due(now_s, tor, row)
             row.probed_s, this_round = now_s, Round(row, len(paths))
-            probes += (Probe(path, tag=this_round) for path in paths)
+            probes += (Probe(path, owner=this_round) for path in paths)
         return probes
 
     def hear(self, now_s: float, observation: Observation) -> Sequence[Decision]:
         if not isinstance(observation, ProbeReply | ProbeLost):
             return ()
-        this_round: Round = observation.probe.tag
+        this_round = observation.probe.owner
+        assert isinstance(this_round, Round)
         path, row = observation.probe.path, this_round.row
         this_round.awaited -= 1
         if isinstance(observation, ProbeReply):
@@ -148,7 +149,7 @@ class Pflbs(Scheme[PflbsSettings]):
             return None
         # The flow's own rate is measured late, but it is never more than any of its links carries.
         own_bps = min(flow.rate_bps, *(link.utilisation * link.rate_bps for link in links))
-        own_links = {link.port for link in links}
+        own_links = set(flow.path.links)
         seen = {p: Metrics.of(row.links[p], own_bps, own_links) for p in (flow.path, *row.paths)}
         best = min(seen, key=seen.__getitem__)
         here, there = seen[flow.path].utilisation, seen[best].utilisation

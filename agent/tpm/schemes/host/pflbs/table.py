@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from tpm.schemes.events import Flow, LinkState
+from tpm.schemes.events import Flow, LinkState, Owner
 from tpm.schemes.host.pflbs.metrics import Metrics
 from tpm.topology import Path
 
@@ -45,7 +45,7 @@ class Row:
 
 
 @dataclass(eq=False)
-class Round:
+class Round(Owner):
     """The probes of one period to one ToR. Its row changes when the last of them is settled."""
 
     row: Row

@@ -9,7 +9,7 @@ from tpm.schemes.host.tpm.routes import TreePath
 
 @dataclass(frozen=True, slots=True)
 class FlowStarted(Observation):
-    """Lets the next offer be made at once. A flow is otherwise noticed at the next tick."""
+    """Lets the next flow's tree be chosen at once. A flow is otherwise noticed at the next tick."""
 
     flow: Flow
 
@@ -30,7 +30,7 @@ class Count(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Share(Decision):
-    """Tell the other hosts all of this host's counts. Only the latest `Share` matters."""
+    """Send the other hosts all of this host's counts. Only the latest `Share` matters."""
 
     counts: frozenset[Count]
 

@@ -27,8 +27,9 @@ from tpm.schemes.host.tpm.settings import TpmSettings
 from tpm.schemes.host.tpm.stp import Stp
 from tpm.schemes.host.tpm.tracking import Tracker
 from tpm.schemes.host.tpm.usage import Usage, path_key
+from tpm.schemes.paths import PathSource
 from tpm.schemes.trees.plan import UNTAGGED
-from tpm.topology import Path, Port, Topology
+from tpm.topology import Path, Port
 
 # Where elephants are moved, new flows also shun them: each counts as this many flows more.
 ELEPHANT_WEIGHT = 4
@@ -51,15 +52,13 @@ class _Trial(NamedTuple):
 class Tpm(Stp[TpmSettings]):
     settings_type = TpmSettings
 
-    def __init__(
-        self, topology: Topology, host: str, settings: TpmSettings, rng: random.Random
-    ) -> None:
-        super().__init__(topology, host, settings, rng)
+    def __init__(self, source: PathSource, settings: TpmSettings, rng: random.Random) -> None:
+        super().__init__(source, settings, rng)
         self.usage = Usage()
         """Give several hosts the same one for the paper's ideal GLOBAL, which costs no messages."""
         self._tracker = Tracker(settings)
-        self._health = Health(topology, (*self.plan.vlans, UNTAGGED), settings)
-        self._rate_bps = topology.link_at(topology.attachment(host)).rate_bps
+        self._health = Health(self.topology, (*self.plan.vlans, UNTAGGED), settings)
+        self._rate_bps = self.topology.link_at(self.topology.attachment(self.host)).rate_bps
         self._rankings: dict[str, dict[TreePath, Resources]] = {}
         self._shared: frozenset[Count] = frozenset()
         self._shared_s = -math.inf
@@ -67,8 +66,8 @@ class Tpm(Stp[TpmSettings]):
         self._sweep = self._other_racks()
         self._swept_s = -math.inf
 
-    def candidates(self, tor: str) -> tuple[Path, ...]:
-        return tuple(self._ranking(tor))
+    def candidates(self, destination: str) -> tuple[Path, ...]:
+        return tuple(self._ranking(destination))
 
     def new_flow_paths(self, destination: str) -> tuple[Path, ...]:
         return (self._least_used(self.topology.tor_of(destination)),)

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 from tpm.schemes.base import Scheme
 from tpm.schemes.host.tpm.routes import Routes
 from tpm.schemes.host.tpm.settings import TreeSettings
+from tpm.schemes.paths import PathSource
 from tpm.schemes.trees.plan import UNTAGGED, Plan, read_plan
 from tpm.schemes.trees.planning import structural_plan
 from tpm.topology import Path, Topology
@@ -18,20 +19,19 @@ class Stp(Scheme[TreeSettingsT]):
 
     settings_type = TreeSettings
     encapsulation = "vlan"
+    needs_topology = True
 
-    def __init__(
-        self, topology: Topology, host: str, settings: TreeSettingsT, rng: random.Random
-    ) -> None:
-        super().__init__(topology, host, settings, rng)
-        self.plan = plan_in_force(topology, settings)
-        self.routes = Routes(topology, self.plan, host)
+    def __init__(self, source: PathSource, settings: TreeSettingsT, rng: random.Random) -> None:
+        super().__init__(source, settings, rng)
+        self.plan = plan_in_force(self.topology, settings)
+        self.routes = Routes(self.topology, self.plan, self.host)
 
     @classmethod
     def check(cls, topology: Topology, settings: TreeSettingsT) -> None:
         plan_in_force(topology, settings)
 
-    def candidates(self, tor: str) -> tuple[Path, ...]:
-        return (self.routes.to(tor, self.plan.vlans[0]),)
+    def candidates(self, destination: str) -> tuple[Path, ...]:
+        return (self.routes.to(destination, self.plan.vlans[0]),)
 
     def new_flow_paths(self, destination: str) -> tuple[Path, ...]:
         return self.candidates(self.topology.tor_of(destination))

@@ -1,8 +1,9 @@
-"""Telling the other hosts: one in each pod, who tells one in each rack, who tells the rest.
+"""Notifying the other hosts of a failed link.
 
-Who relays depends only on the link and the edition. So when many hosts find one failure their
-news meets at the same relays, which pass it on once. A second edition goes by other relays, in
-case a frame was lost or an agent is down.
+The finder notifies one host in each pod, which notifies one in each rack, which notifies the rest.
+Who relays depends only on the link and the sequence number. So when many hosts find one failure,
+their notifications meet at the same relays, which pass on only one. A notification is sent twice,
+by different relays, in case a frame was lost or an agent is down.
 """
 
 from collections.abc import Iterable, Sequence
@@ -12,7 +13,7 @@ from enum import IntEnum
 from tpm.schemes.events import Decision, Observation
 from tpm.topology import Link, Path, Port, Topology
 
-EDITIONS = 2
+TRANSMISSIONS = 2
 _REPEAT_WITHIN_S = 1.0
 
 
@@ -26,22 +27,22 @@ class Scope(IntEnum):
 
 
 @dataclass(frozen=True, slots=True)
-class News(Observation):
+class Notification(Observation):
     """The link at `port` has failed, says `finder`."""
 
     port: Port
     loss: float
     finder: str
     scope: Scope
-    edition: int = 0
+    sequence: int = 0
 
 
 @dataclass(frozen=True, slots=True)
-class Tell(Decision):
-    """Hand `news` to the scheme of the host where `path` ends. Nothing comes back."""
+class Notify(Decision):
+    """Hand `notification` to the scheme of the host where `path` ends. Nothing comes back."""
 
     path: Path
-    news: News
+    notification: Notification
 
 
 class FanOut:
@@ -50,19 +51,20 @@ class FanOut:
         self._host = host
         self._relayed_s: dict[tuple[Link, Scope, int], float] = {}
 
-    def relay(self, now_s: float, news: News) -> list[tuple[str, News]]:
+    def relay(self, now_s: float, notification: Notification) -> list[tuple[str, Notification]]:
         """The hosts that this one must tell, and what."""
-        link = self._topology.link_at(news.port)
+        link = self._topology.link_at(notification.port)
         self._relayed_s = {
-            key: at_s for key, at_s in self._relayed_s.items() if now_s - at_s < _REPEAT_WITHIN_S
+            k: at_s for k, at_s in self._relayed_s.items() if now_s - at_s < _REPEAT_WITHIN_S
         }
-        if news.scope is Scope.HOST or (link, news.scope, news.edition) in self._relayed_s:
+        key = link, notification.scope, notification.sequence
+        if notification.scope is Scope.HOST or key in self._relayed_s:
             return []
-        self._relayed_s[link, news.scope, news.edition] = now_s
-        onward = replace(news, scope=Scope(news.scope - 1))
-        turn = self._topology.switch_index[link.a] + link.a_port + news.edition
+        self._relayed_s[key] = now_s
+        onward = replace(notification, scope=Scope(notification.scope - 1))
+        turn = self._topology.switch_index[link.a] + link.a_port + notification.sequence
         messages = []
-        for group in self._groups(news.scope):
+        for group in self._groups(notification.scope):
             receiver = group[turn % len(group)]
             messages += (
                 self.relay(now_s, onward) if receiver == self._host else [(receiver, onward)]

@@ -11,6 +11,7 @@ from typing import Protocol
 
 from tpm.schemes.events import Flow, LinkState
 from tpm.topology import Path
+from tpm.topology.paths import LinkId
 
 FULL = 0.85
 """The utilisation from which a link may be what limits its flows."""
@@ -23,18 +24,11 @@ _INNER_WEIGHT = 0.1
 _LONG_QUEUE_BYTES = 60_000
 _LONG_QUEUE_COST = 0.25
 
-Exit = tuple[str, int]
-"""A `Port`, which is quicker to build as the plain tuple that it equals."""
-
-Links = Mapping[Exit, LinkState]
-
-
-def fabric_exits(path: Path) -> Iterable[Exit]:
-    return zip(path.nodes[1:], path.ports[1:])  # noqa: B905  (the keyword is slow, and this is hot)
+Links = Mapping[LinkId, LinkState]
 
 
 def is_known(path: Path, links: Links) -> bool:
-    return all(map(links.__contains__, fabric_exits(path)))
+    return all(map(links.__contains__, path.links))
 
 
 def load_bps(link: LinkState) -> float:
@@ -66,11 +60,11 @@ def _verdict(
     return crowding, max(crowding, overflow if overflow > min_gain else 0.0)
 
 
-class Outlook(Protocol):
+class CostModel(Protocol):
     def cost(self, path: Path) -> float: ...
 
 
-class ElephantOutlook:
+class ElephantCosts:
     """A link's *crowding* is the flow's demand over its share there, less one.
 
     So one rival of equal demand gives 1, and so does a link of half the rate. A path costs the
@@ -96,12 +90,12 @@ class ElephantOutlook:
         self._siblings = siblings
         self._min_gain = min_gain
         self._outer_first = outer_first
-        self._crossed = {port: links[port] for port in fabric_exits(flow.path)}
-        self._verdicts: dict[Exit, tuple[float, float]] = {}
+        self._crossed = {link_id: links[link_id] for link_id in flow.path.links if link_id in links}
+        self._verdicts: dict[LinkId, tuple[float, float]] = {}
         self._uplinks_bps = uplinks_bps
         self.demand_bps = max(map(self._uplink_share_bps, uplinks_bps))
         # Counters lag by up to a second. A link that carries no other elephant shows the rate now.
-        self.rate_bps = min(map(load_bps, self._crossed.values()))
+        self.rate_bps = min(map(load_bps, self._crossed.values()), default=flow.rate_bps)
         if all(link.elephants > 1 for link in self._crossed.values()):
             self.rate_bps = min(self.rate_bps, flow.rate_bps)
 
@@ -110,12 +104,12 @@ class ElephantOutlook:
         self._verdicts.clear()
 
     @property
-    def hindered(self) -> bool:
+    def bottlenecked(self) -> bool:
         """Whether a full link holds the flow back. One far below its share there wants no more."""
         crowding = self._uplink_crowding(self.flow.path)
-        for port, link in self._crossed.items():
+        for link_id, link in self._crossed.items():
             if link.utilisation >= FULL:
-                crowding = max(crowding, self._judge(port)[0])
+                crowding = max(crowding, self._judge(link_id)[0])
         return crowding > 0 and self.rate_bps >= self.demand_bps / (1 + crowding) / 2
 
     @property
@@ -128,34 +122,34 @@ class ElephantOutlook:
         """How much its own path's cost may yet rise: TCP takes seconds to give a rival its part."""
         if not self.in_the_way:
             return 0.0
-        return max(0.0, 1 - max(self._judge(port)[0] for port in self._crossed))
+        return max(0.0, 1 - max(self._judge(link_id)[0] for link_id in self._crossed))
 
     def cost(self, path: Path) -> float:
         worst = harm = self._uplink_crowding(path)
-        nodes, ports, last = path.nodes, path.ports, len(path.ports) - 1
-        for hop in range(1, last + 1):
-            if (port := (nodes[hop], ports[hop])) in self._links:
-                crowding, link_harm = self._verdicts.get(port) or self._judge(port)
-                if self._outer_first and 1 < hop < last:
+        links = path.links
+        for hop, link_id in enumerate(links, 1):
+            if link_id in self._links:
+                crowding, link_harm = self._verdicts.get(link_id) or self._judge(link_id)
+                if self._outer_first and 1 < hop < len(links):
                     link_harm *= _INNER_WEIGHT
                 harm += link_harm
                 if crowding > worst:
                     worst = crowding
         return worst + harm
 
-    def crowded(self, path: Path) -> set[Exit]:
-        return set(filter(self._is_crowded, fabric_exits(path)))
+    def crowded(self, path: Path) -> set[LinkId]:
+        return set(filter(self._is_crowded, path.links))
 
     def relieves(self, path: Path) -> bool:
         """Whether the path has room at a hop where the flow's own is crowded."""
-        hops = list(zip(self._crossed, fabric_exits(path), strict=False))
+        hops = list(zip(self._crossed, path.links, strict=False))
         outer = [hops[0], hops[-1]]
         if self._outer_first and any(self._is_crowded(here) for here, _ in outer):
             hops = outer
         return any(self._is_crowded(here) and not self._is_crowded(there) for here, there in hops)
 
-    def _is_crowded(self, port: Exit) -> bool:
-        return self._judge(port)[0] > 0
+    def _is_crowded(self, link_id: LinkId) -> bool:
+        return self._judge(link_id)[0] > 0
 
     def _uplink_share_bps(self, number: int) -> float:
         """No switch stamps the host's own links, but the host knows what it sends over them."""
@@ -170,57 +164,57 @@ class ElephantOutlook:
             return 0.0
         return _crowding(self.demand_bps, self._uplink_share_bps(path.ports[0]), self._min_gain)
 
-    def _obstructs(self, port: Exit) -> bool:
-        link = self._links[port]
+    def _obstructs(self, link_id: LinkId) -> bool:
+        link = self._links[link_id]
         if link.elephants < 2 or link.utilisation < FULL:
             return False
         least_bps = self._min_gain * link.rate_bps
         if not least_bps < self.rate_bps < load_bps(link) - least_bps:
             return False
-        ours = 1 + sum(f.elephant and port in fabric_exits(f.path) for f in self._siblings)
+        ours = 1 + sum(f.elephant and link_id in f.path.links for f in self._siblings)
         return link.elephants > ours
 
-    def _judge(self, port: Exit) -> tuple[float, float]:
+    def _judge(self, link_id: LinkId) -> tuple[float, float]:
         """The link's crowding, and the harm that the flow does there."""
-        if verdict := self._verdicts.get(port):
+        if verdict := self._verdicts.get(link_id):
             return verdict
-        link, crossed = self._links[port], port in self._crossed
+        link, crossed = self._links[link_id], link_id in self._crossed
         others_bps = load_bps(link) - crossed * self.rate_bps
         crowding, harm = _verdict(
             link.rate_bps, link.elephants - crossed, others_bps, self.demand_bps, self._min_gain
         )
-        if crossed and self._obstructs(port):
+        if crossed and self._obstructs(link_id):
             harm = max(crowding, 1.0)  # how much more the others want cannot be seen
-        self._verdicts[port] = crowding, harm
+        self._verdicts[link_id] = crowding, harm
         return crowding, harm
 
 
-class NewcomerOutlook:
+class NewFlowCosts:
     """For flows yet to start, most of them small: the load and the queues that they would meet.
 
     This host's own load is left out, as they meet that on its uplink whichever path they take.
     """
 
     def __init__(
-        self, links: Links, offered: Iterable[Path], flows: Iterable[Flow], uplink_bps: float
+        self, links: Links, current: Iterable[Path], flows: Iterable[Flow], uplink_bps: float
     ) -> None:
         self._links = links
         self._uplink_bps = uplink_bps
-        self._own_bps: dict[Exit, float] = defaultdict(float)
+        self._own_bps: dict[LinkId, float] = defaultdict(float)
         for flow in flows:
-            for port in fabric_exits(flow.path):
-                self._own_bps[port] += flow.rate_bps
-        # Counters miss short flows, so what an offered path carries all along is taken as ours.
-        for path in offered:
-            through_bps = min(load_bps(links[port]) for port in fabric_exits(path))
-            for port in fabric_exits(path):
-                self._own_bps[port] = max(self._own_bps[port], through_bps)
+            for link_id in flow.path.links:
+                self._own_bps[link_id] += flow.rate_bps
+        # Counters miss short flows, so what a current path carries all along is taken as ours.
+        for path in current:
+            through_bps = min(load_bps(links[link_id]) for link_id in path.links)
+            for link_id in path.links:
+                self._own_bps[link_id] = max(self._own_bps[link_id], through_bps)
 
     def cost(self, path: Path) -> float:
         cost = 0.0
-        for port in fabric_exits(path):
-            if link := self._links.get(port):
-                others_bps = max(0.0, load_bps(link) - self._own_bps.get(port, 0.0))
+        for link_id in path.links:
+            if link := self._links.get(link_id):
+                others_bps = max(0.0, load_bps(link) - self._own_bps.get(link_id, 0.0))
                 cost += max(0.0, 1 - (link.rate_bps - others_bps) / self._uplink_bps)
                 cost += _LONG_QUEUE_COST * min(1.0, link.queue_bytes / _LONG_QUEUE_BYTES)
         return cost
