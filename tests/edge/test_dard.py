@@ -10,8 +10,8 @@ from tests.labs import Wire, lab_of, ping
 from tests.support import needs_root, tpmctl, wait_until
 from tests.switches.testbed import needs_bmv2
 from tpm.lab.hosts import Host
-from tpm.schemes.host.dard.addressing import AddressPair, addressing_of
 from tpm.topology import Port
+from tpm.topology.addressing import AddressPair, addressing_of
 from tpm.wire import Data
 from tpm.wire.format import Kind
 from tpm.workload import Transfer

@@ -3,9 +3,9 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
-from tpm.schemes.host.dard.addressing import addressing_of
 from tpm.switches.counters import Drop
 from tpm.topology import Port
+from tpm.topology.addressing import addressing_of
 
 DATA, SIGNAL = b"\x89\x4f", b"\x88\xb5"
 

@@ -17,11 +17,11 @@ from scapy.layers.l2 import Dot1Q, Ether
 from tests.support import needs_root, wait_until
 from tests.switches.rig import BURST, MTU, Rig, cabled, interfaces
 from tests.switches.testbed import Bmv2Switches, needs_bmv2
-from tpm.schemes.host.dard.addressing import addressing_of
 from tpm.switches.counters import Drop
 from tpm.switches.kernel import KernelSwitches
 from tpm.switches.settings import Tuning
 from tpm.topology import Port, load_topology, shortest_paths
+from tpm.topology.addressing import addressing_of
 from tpm.wire import Template, encapsulate, probe, query
 from tpm.wire.format import FLOOD_PORT, MAX_RECORDS, OVERHEAD_BYTES, Kind, Locator, SignalKind
 

@@ -2,8 +2,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tpm.schemes.failures.notifications import Notification, Scope
-from tpm.schemes.host.dard.addressing import addressing_of
 from tpm.topology import Port, load_topology, shortest_paths
+from tpm.topology.addressing import addressing_of
 from tpm.wire import encapsulate, probe, query, trees
 from tpm.wire.explain import explain
 from tpm.wire.format import BROADCAST_MAC, FLOOD_PORT, Kind, Locator, SignalKind

@@ -17,7 +17,7 @@ from tpm.units import format_rate
 
 if TYPE_CHECKING:
     from tpm.wire.capture import Captured
-    from tpm.wire.explain import Explanation, Hop
+    from tpm.wire.explain import ExplainedHop, Explanation
 
 
 def decode(
@@ -49,7 +49,7 @@ def decode(
     print(f"{kinds.total()} frames" + "".join(f", {n} {kind}" for kind, n in kinds.most_common()))
 
 
-def describe_hop(hop: "Hop") -> str:
+def describe_hop(hop: "ExplainedHop") -> str:
     place = f"{hop.switch or '?'} port {hop.port}" + (f" to {hop.to}" if hop.to else "")
     if hop.elephants is None:
         state = "not stamped"

@@ -20,7 +20,7 @@ from tpm.errors import InputError
 from tpm.switches.namespace import call_in
 
 if TYPE_CHECKING:
-    from tpm.wire.prober import Echo
+    from tpm.wire.prober import ReturnedFrame
     from tpm.wire.requests import ProbeRequest
 
 
@@ -92,7 +92,9 @@ def probe(
     raise typer.Exit(1 if lost else 0)
 
 
-def _as_json(origin: Origin, request: "ProbeRequest", echo: "Echo | None") -> dict[str, Any]:
+def _as_json(
+    origin: Origin, request: "ProbeRequest", echo: "ReturnedFrame | None"
+) -> dict[str, Any]:
     from tpm.wire.explain import explain
 
     return {
@@ -104,7 +106,9 @@ def _as_json(origin: Origin, request: "ProbeRequest", echo: "Echo | None") -> di
     }
 
 
-def _as_lines(origin: Origin, request: "ProbeRequest", echo: "Echo | None") -> Iterator[str]:
+def _as_lines(
+    origin: Origin, request: "ProbeRequest", echo: "ReturnedFrame | None"
+) -> Iterator[str]:
     from tpm.wire.explain import explain
 
     outcome = f"round trip {echo.round_trip_s * 1000:.2f} ms" if echo else "no reply"

@@ -43,7 +43,7 @@ def program(
     tuning = Tuning(queue_bytes, mtu, elephant_timeout)
     rate_bps = None if rate is None else parse_rate(rate)
 
-    def read_targets() -> list[p4_switches.Target]:
+    def read_targets() -> list[p4_switches.P4Target]:
         return p4_switches.targets_of(load_topology(source, rate_bps), tuning)
 
     if not once:

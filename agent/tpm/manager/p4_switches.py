@@ -11,7 +11,7 @@ from typing import TypeVar
 from tpm.edge.daemon import systemd
 from tpm.errors import InputError
 from tpm.switches.counters import Counters
-from tpm.switches.p4runtime import Changes, Session, SwitchError, connect
+from tpm.switches.p4runtime import Changes, P4Session, SwitchError, connect
 from tpm.switches.settings import SwitchSettings, Tuning, settings_of
 from tpm.topology import Control, Topology
 
@@ -24,7 +24,7 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True)
-class Target:
+class P4Target:
     """A switch, where it listens, and what it should hold."""
 
     name: str
@@ -36,8 +36,8 @@ class Target:
         return f"{self.name} ({self.address}, device {self.device_id})"
 
 
-def targets_of(topology: Topology, tuning: Tuning) -> list[Target]:
-    targets: dict[tuple[str, int], Target] = {}
+def targets_of(topology: Topology, tuning: Tuning) -> list[P4Target]:
+    targets: dict[tuple[str, int], P4Target] = {}
     for name, settings in settings_of(topology, tuning).items():
         control = topology.control.get(name, Control())
         if control.grpc is None:
@@ -49,7 +49,7 @@ def targets_of(topology: Topology, tuning: Tuning) -> list[Target]:
         ):
             cause = f"{name}'s gRPC address {control.grpc!r} is neither HOST:PORT nor unix:PATH"
             raise InputError(cause, topology.name)
-        target = Target(name, control.grpc, control.device_id or 0, settings)
+        target = P4Target(name, control.grpc, control.device_id or 0, settings)
         if target.device_id >= 2**64:
             raise InputError(f"{name}'s device id does not fit 64 bits", topology.name)
         if (twin := targets.setdefault((target.address, target.device_id), target)) is not target:
@@ -64,7 +64,7 @@ def describe(changes: Changes) -> str:
 
 
 async def program_all(
-    targets: Sequence[Target], wait_s: float = 0
+    targets: Sequence[P4Target], wait_s: float = 0
 ) -> tuple[dict[str, Changes], dict[str, str]]:
     """Reconcile each switch once. Returns what changed, and what went wrong, by switch.
 
@@ -73,21 +73,23 @@ async def program_all(
     return await _visit_all(targets, _program, wait_s)
 
 
-async def count_all(targets: Sequence[Target]) -> tuple[dict[str, Counters], dict[str, str]]:
+async def count_all(targets: Sequence[P4Target]) -> tuple[dict[str, Counters], dict[str, str]]:
     return await _visit_all(targets, lambda session, to: session.counters(to.settings.ports))
 
 
-async def _program(session: Session, target: Target) -> Changes:
+async def _program(session: P4Session, target: P4Target) -> Changes:
     await session.take_control()
     return await session.reconcile(target.settings)
 
 
 async def _visit_all(
-    targets: Sequence[Target], job: Callable[[Session, Target], Awaitable[T]], wait_s: float = 0
+    targets: Sequence[P4Target],
+    job: Callable[[P4Session, P4Target], Awaitable[T]],
+    wait_s: float = 0,
 ) -> tuple[dict[str, T], dict[str, str]]:
     deadline = time.monotonic() + wait_s
 
-    async def visit(target: Target) -> T | SwitchError:
+    async def visit(target: P4Target) -> T | SwitchError:
         while True:
             try:
                 async with connect(target.address, target.device_id) as session:
@@ -106,45 +108,45 @@ async def _visit_all(
     return done, failed
 
 
-async def serve(read_targets: Callable[[], Sequence[Target]]) -> None:
+async def serve(read_targets: Callable[[], Sequence[P4Target]]) -> None:
     """Run until SIGINT or SIGTERM, which leave the switches forwarding. SIGHUP reloads."""
     signals = asyncio.Queue[int]()
     for number in (signal.SIGHUP, signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, signals.put_nowait, number)
-    keepers: dict[str, _Keeper] = {}
+    workers: dict[str, _SwitchTask] = {}
     targets = read_targets()
     async with asyncio.TaskGroup() as tasks:
         watchdog = tasks.create_task(systemd.feed_watchdog())
         while True:
-            previous, keepers = keepers, {}
+            previous, workers = workers, {}
             for target in targets:
                 place = f"{target.address} {target.device_id}"
-                keeper = previous.pop(place) if place in previous else _Keeper(target, tasks)
-                keeper.aim(target)
-                keepers[place] = keeper
-            for keeper in previous.values():
-                keeper.task.cancel()
-            systemd.notify("READY=1", f"STATUS=serving {len(keepers)} switches")
+                worker = previous.pop(place) if place in previous else _SwitchTask(target, tasks)
+                worker.set_target(target)
+                workers[place] = worker
+            for worker in previous.values():
+                worker.task.cancel()
+            systemd.notify("READY=1", f"STATUS=serving {len(workers)} switches")
             if await signals.get() != signal.SIGHUP:
                 break
             try:
                 targets = read_targets()
             except InputError as error:
                 _log.error("keeping the old topology: %s", error)
-        for task in (watchdog, *(keeper.task for keeper in keepers.values())):
+        for task in (watchdog, *(worker.task for worker in workers.values())):
             task.cancel()
 
 
-class _Keeper:
-    """Holds one switch to its target, through restarts of the switch and changes of the target."""
+class _SwitchTask:
+    """Keeps one switch programmed, when it restarts and when its settings change."""
 
-    def __init__(self, target: Target, tasks: asyncio.TaskGroup) -> None:
+    def __init__(self, target: P4Target, tasks: asyncio.TaskGroup) -> None:
         self._target = target
         self._changed = asyncio.Queue[None]()
-        self._complaint = ""
+        self._last_error = ""
         self.task = tasks.create_task(self._keep())
 
-    def aim(self, target: Target) -> None:
+    def set_target(self, target: P4Target) -> None:
         if target != self._target:
             self._target = target
             self._changed.put_nowait(None)
@@ -156,16 +158,16 @@ class _Keeper:
                     await session.take_control()
                     await _first_failure(session.hold_control(), self._follow(session))
             except SwitchError as error:
-                if str(error) != self._complaint:
+                if str(error) != self._last_error:
                     _log.warning("%s: %s", self._target, error)
-                self._complaint = str(error)
+                self._last_error = str(error)
             await asyncio.sleep(_RETRY_S)
 
-    async def _follow(self, session: Session) -> None:
+    async def _follow(self, session: P4Session) -> None:
         while True:
             changes = await session.reconcile(self._target.settings)
             _log.info("%s: %s", self._target, describe(changes))
-            self._complaint = ""
+            self._last_error = ""
             while not await self._changes_soon() and await session.runs_our_pipeline():
                 pass
 

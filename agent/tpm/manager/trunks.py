@@ -44,13 +44,13 @@ class _Trunk:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class InstalledTrees:
     changed: frozenset[Port]
     retiring: frozenset[int]
     """The VLANs of earlier plans that are still installed."""
 
 
-async def install_trees(topology: Topology, plan: Plan, *, prune: bool = False) -> Outcome:
+async def install_trees(topology: Topology, plan: Plan, *, prune: bool = False) -> InstalledTrees:
     """Give the plan to each switch that has an OVSDB address."""
     plan.check(topology)
     remotes = {name: control.ovsdb for name, control in topology.control.items() if control.ovsdb}
@@ -60,7 +60,9 @@ async def install_trees(topology: Topology, plan: Plan, *, prune: bool = False) 
         rows: dict[Port, Row] = {}
         for switch, remote in remotes.items():
             rows |= _find_ports(databases[remote], remote, topology, switch)
-        trunks = {port: _aim(port, rows[port], wanted[port], plan, prune) for port in wanted}
+        trunks = {
+            port: _wanted_trunk(port, rows[port], wanted[port], plan, prune) for port in wanted
+        }
         changed = frozenset(port for port in wanted if not _holds(rows[port], trunks[port]))
         work: dict[Ovsdb, dict[str, _Trunk]] = {}
         for port in changed:
@@ -68,7 +70,7 @@ async def install_trees(topology: Topology, plan: Plan, *, prune: bool = False) 
         for step in (_shrink, _grow):
             await asyncio.gather(*(_apply(*part, step) for part in work.items()))
     installed = frozenset().union(*(trunk.trees for trunk in trunks.values()))
-    return Outcome(changed, installed.difference(plan.links_by_vlan()))
+    return InstalledTrees(changed, installed.difference(plan.links_by_vlan()))
 
 
 async def _open(stack: AsyncExitStack, remote: str) -> Ovsdb:
@@ -107,7 +109,7 @@ def _find_ports(database: Ovsdb, remote: str, topology: Topology, switch: str) -
     return {Port(switch, number): by_number[number] for number in topology.peers(switch)}
 
 
-def _aim(port: Port, row: Row, wanted: frozenset[int], plan: Plan, prune: bool) -> _Trunk:
+def _wanted_trunk(port: Port, row: Row, wanted: frozenset[int], plan: Plan, prune: bool) -> _Trunk:
     present = frozenset(row.trunks) - {UNTAGGED, NO_VLAN}
     recorded = row.external_ids.get(RECORD, "").split(",")
     trees = frozenset(vlan for vlan in present if str(vlan) in recorded)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from tpm.ovs import codec
 from tpm.ovs.codec import ofp, padded
-from tpm.ovs.openflow import Connection, Disconnected
+from tpm.ovs.openflow import Disconnected, OpenFlowConnection
 
 # ofp_flow_desc as far as the length of its match.
 _DESCRIPTION = struct.Struct("!H2xBxH8xQ2xH")
@@ -32,13 +32,16 @@ class Installed(NamedTuple):
 
 
 async def dump_rules(
-    connection: Connection, table: int = ofp.OFPTT_ALL, cookie: int = 0, cookie_mask: int = 0
+    connection: OpenFlowConnection,
+    table: int = ofp.OFPTT_ALL,
+    cookie: int = 0,
+    cookie_mask: int = 0,
 ) -> list[Installed]:
     query = struct.pack("!B3xII4xQQ", table, ofp.OFPP_ANY, ofp.OFPG_ANY, cookie, cookie_mask)
     return read_rules(await connection.multipart(ofp.OFPMP_FLOW_DESC, query + _ANY))
 
 
-async def dump_group_ids(connection: Connection) -> set[int]:
+async def dump_group_ids(connection: OpenFlowConnection) -> set[int]:
     body = await connection.multipart(ofp.OFPMP_GROUP_DESC, struct.pack("!I4x", ofp.OFPG_ALL))
     return {int.from_bytes(body[start + 4 : start + 8]) for start, _ in entries(body)}
 

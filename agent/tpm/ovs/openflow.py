@@ -44,9 +44,9 @@ class _Request:
 @contextlib.asynccontextmanager
 async def openflow(
     reader: asyncio.StreamReader, writer: asyncio.StreamWriter, listener: Listener
-) -> AsyncIterator["Connection"]:
+) -> AsyncIterator["OpenFlowConnection"]:
     """Greet the switch, and read its messages until the block ends."""
-    connection = Connection(reader, writer, listener)
+    connection = OpenFlowConnection(reader, writer, listener)
     reading = asyncio.create_task(connection._read())
     try:
         await connection._greet()
@@ -59,7 +59,7 @@ async def openflow(
             reading.result()  # a listener's bug is not to pass for a disconnection
 
 
-class Connection:
+class OpenFlowConnection:
     def __init__(
         self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, listener: Listener
     ) -> None:

@@ -7,12 +7,12 @@ and an unchanged rule keeps its counters. Rules that OVS learnt are left alone.
 from collections.abc import Iterable
 
 from tpm.ovs.dumps import dump_group_ids, dump_rules
-from tpm.ovs.openflow import Connection
+from tpm.ovs.openflow import OpenFlowConnection
 from tpm.ovs.rules import LEARNT, Group, Rule, delete_group, delete_rules
 
 
 class Reconciler:
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, connection: OpenFlowConnection) -> None:
         self._connection = connection
         # What the switch holds. A group that this connection did not install has unknown contents.
         self._cookies: set[int] | None = None

@@ -33,7 +33,7 @@ def find_program() -> str:
 def command(
     address: str, device_id: int, interfaces: Mapping[int, str], directory: Path
 ) -> list[str]:
-    """Start a switch without a pipeline, in a network namespace that only its fellows share.
+    """Start a switch without a pipeline, in a network namespace that only the lab's switches share.
 
     A build with Thrift or nanomsg would claim the same port, or the same path under /tmp, as the
     next switch or the next lab. A build without them refuses the options that move those.

@@ -16,7 +16,7 @@ _CLONE_NEWNET = 0x40000000
 def call_in(namespace: str | None, function: Callable[[], T]) -> T:
     """Call `function` in a namespace of `ip netns`. A socket that it opens stays in there.
 
-    A namespace belongs to a thread, so a thread is spent on the call.
+    A namespace belongs to a thread, so the call gets a thread of its own.
     """
     if namespace is None:
         return function()

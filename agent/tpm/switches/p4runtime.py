@@ -43,7 +43,9 @@ class Changes(NamedTuple):
     updates: int
 
 
-class Session:
+class P4Session:
+    """Programs and reads one device. Writing needs `take_control` first."""
+
     def __init__(self, channel: grpc.aio.Channel, device_id: int) -> None:
         self._stub = P4RuntimeStub(channel)
         self._device_id = device_id
@@ -119,12 +121,12 @@ class Session:
 
 
 @asynccontextmanager
-async def connect(address: str, device_id: int) -> AsyncIterator[Session]:
+async def connect(address: str, device_id: int) -> AsyncIterator[P4Session]:
     """Open a session. Whatever then goes wrong with the switch leaves as a `SwitchError`."""
     silent = f"it did not answer within {DEADLINE_S:g} s"
     async with grpc.aio.insecure_channel(address, _CHANNEL_OPTIONS) as channel:
         try:
-            yield Session(channel, device_id)
+            yield P4Session(channel, device_id)
         except TimeoutError:
             raise SwitchError(silent) from None
         except grpc.aio.AioRpcError as error:

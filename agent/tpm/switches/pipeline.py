@@ -19,6 +19,8 @@ _DOWNWARD = 1  # the multicast group that p4src/ingress.p4 floods by
 
 
 class Pipeline:
+    """Translates between our settings and counters and the P4Info's numbered entities."""
+
     def __init__(self) -> None:
         p4info = (shipped("bmv2") / "switch.p4info.txtpb").read_bytes()
         program = (shipped("bmv2") / "switch.json").read_bytes()

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from tpm.errors import InputError
-from tpm.schemes.host.dard.addressing import Entry, addressing_of
 from tpm.topology import Port, Topology
+from tpm.topology.addressing import Entry, addressing_of
 from tpm.units import format_rate
 from tpm.wire.format import RATE_UNIT_BPS, require_addressable
 

@@ -10,8 +10,8 @@ import scapy.layers.inet6  # noqa: F401  (with these, Scapy sees into tenants' f
 from scapy.layers.l2 import Ether
 
 from tpm.errors import InputError
-from tpm.schemes.host.dard.addressing import AddressPair, addressing_of, format_address
 from tpm.topology import Port, Topology
+from tpm.topology.addressing import AddressPair, addressing_of, format_address
 from tpm.wire.format import (
     BROADCAST_MAC,
     DATA_ETHERTYPE,
@@ -38,7 +38,7 @@ _NSH_FORMAT = ("nsh_version", "nsh_words", "metadata_type", "next_protocol", "ve
 
 
 @dataclass(frozen=True, slots=True)
-class Hop:
+class ExplainedHop:
     """A record of a signalling frame. Until a switch has stamped it, only `port` is sure."""
 
     switch: str | None
@@ -58,7 +58,7 @@ class Explanation:
     """One of the format's kinds, or `foreign`, `truncated` or `malformed`."""
     summary: str
     fields: dict[str, Any] = field(default_factory=dict)
-    hops: tuple[Hop, ...] = ()
+    hops: tuple[ExplainedHop, ...] = ()
 
 
 def explain(frame: bytes, topology: Topology | None = None) -> Explanation:
@@ -181,7 +181,7 @@ def _tree_signal(frame: bytes, signal: TreeSignal, topology: Topology | None) ->
     )
 
 
-def _hops(header: Signal, switch: str | None, topology: Topology | None) -> Iterable[Hop]:
+def _hops(header: Signal, switch: str | None, topology: Topology | None) -> Iterable[ExplainedHop]:
     """A stamp says which switch it was. Beyond the stamps, the topology says which it will be."""
     for index, record in enumerate(header.records):
         state: tuple[Any, ...] = ()
@@ -193,7 +193,7 @@ def _hops(header: Signal, switch: str | None, topology: Topology | None) -> Iter
         to = None
         if topology and switch and switch in topology and record.port in topology.peers(switch):
             to = topology.peer(Port(switch, record.port)).node
-        yield Hop(switch, record.port, to, bool(record.stay), *state)
+        yield ExplainedHop(switch, record.port, to, bool(record.stay), *state)
         if not record.stay:
             switch = to
 

@@ -1,7 +1,7 @@
 """The Scapy layers that define the wire format. docs/wire-format.md draws them.
 
     Ether / Data / Ether    a tenant's frame on its way between hosts
-    Ether / Signal          a probe, a state query or news, with a list of `Record`s
+    Ether / Signal          a probe, a query or a failure notification, with `Record`s
 
 A route here is what the switches read: a port address without the host's own leading port.
 """
@@ -102,7 +102,7 @@ class Data(Packet):
         return f"{self.sprintf('%Data.kind%')} {way} vlan {self.vlan}{mark}"
 
     def _do_summary(self) -> tuple[int, str, list[Any]]:
-        # Scapy would let only the innermost layer speak, and so hide the route behind the tenant.
+        # Scapy would summarise only the innermost layer, the tenant's, and so hide the route.
         _, inner, needed = self.payload._do_summary()
         return 1, " / ".join(filter(None, [self.mysummary(), inner])), needed
 
@@ -151,7 +151,7 @@ class Signal(Packet):
         return int(self.nonce).to_bytes(8)
 
     def answers(self, other: Packet) -> int:
-        """A reply is its own request, come home with every record stamped."""
+        """A reply is its own request, returned to the sender with every record stamped."""
         return (
             isinstance(other, Signal)
             and (self.kind, self.nonce) == (other.kind, other.nonce)

@@ -1,4 +1,4 @@
-"""Send signalling out of an interface and wait for it to come home, beside or without an agent."""
+"""Send signalling out of an interface and wait for it to return, beside or without an agent."""
 
 import ctypes
 import errno
@@ -23,12 +23,14 @@ _TIMEVAL = struct.Struct("@ll")
 _FILTER = [(0x28, 0, 0, 12), (0x15, 0, 1, SIGNAL_ETHERTYPE), (0x06, 0, 0, 0xFFFF), (0x06, 0, 0, 0)]
 
 
-class Echo(NamedTuple):
+class ReturnedFrame(NamedTuple):
     frame: bytes
     round_trip_s: float
 
 
 class Prober:
+    """A raw socket on one interface, for sending probes and timing their return."""
+
     def __init__(self, interface: str) -> None:
         self._interface = interface
         try:
@@ -53,7 +55,7 @@ class Prober:
 
     def exchange(
         self, templates: Sequence[Template], timeout_s: float, note: Callable[[float, bytes], None]
-    ) -> list[Echo | None]:
+    ) -> list[ReturnedFrame | None]:
         """Send a frame of each template, and return what came of each. `note` sees all frames."""
         try:
             return self._exchange(templates, timeout_s, note)
@@ -64,7 +66,7 @@ class Prober:
 
     def _exchange(
         self, templates: Sequence[Template], timeout_s: float, note: Callable[[float, bytes], None]
-    ) -> list[Echo | None]:
+    ) -> list[ReturnedFrame | None]:
         waiting: dict[int, tuple[int, float]] = {}
         for index, template in enumerate(templates):
             nonce = secrets.randbits(64)
@@ -77,7 +79,7 @@ class Prober:
                     raise
             note(sent_s, frame)
 
-        echoes: list[Echo | None] = [None] * len(templates)
+        returned: list[ReturnedFrame | None] = [None] * len(templates)
         deadline = time.monotonic() + timeout_s
         while waiting and (left_s := deadline - time.monotonic()) > 0:
             self._socket.settimeout(left_s)
@@ -89,5 +91,5 @@ class Prober:
             seconds, microseconds = _TIMEVAL.unpack(arrival)
             arrived_s = seconds + microseconds / 1e6
             note(arrived_s, frame)
-            echoes[index] = Echo(frame, arrived_s - sent_s)
-        return echoes
+            returned[index] = ReturnedFrame(frame, arrived_s - sent_s)
+        return returned

@@ -1,4 +1,4 @@
-"""Signalling at the agent's pace: Scapy builds a frame once, and `struct` does the rest."""
+"""Fast signalling: Scapy builds each frame once, and `struct` fills in nonces and reads replies."""
 
 import struct
 from collections.abc import Sequence

@@ -11,7 +11,7 @@ import pytest
 from tests.manager.controller.rig import Stream, controlled, network
 from tests.support import needs_root, public_data, tpmctl_json, wait_until
 from tpm.lab.links import sent_bytes
-from tpm.manager.controller.pipeline import Priority, Table
+from tpm.manager.controller.pipeline import Priority, TableId
 from tpm.topology import Port, load_topology
 from tpm.workload.demands import with_sites
 
@@ -66,7 +66,7 @@ def test_all_132_pairs_of_b4_reach_each_other(b4):
 
 def test_the_switches_hold_as_many_entries_as_wan_reports(b4):
     plan = follow(b4, {("2", "7"): "900M", ("11", "0"): "900M"})
-    rules = [rule for s in b4.topology.switches for rule in b4.rules(s, f"table={Table.ROUTE:d}")]
+    rules = [rule for s in b4.topology.switches for rule in b4.rules(s, f"table={TableId.ROUTE:d}")]
     groups = sum(b4.ofctl("dump-groups", s).count("group_id=") for s in b4.topology.switches)
     assert sum(f"priority={Priority.ROUTE:d}," in rule for rule in rules) == plan["flow_entries"]
     assert groups == plan["group_entries"] > 0

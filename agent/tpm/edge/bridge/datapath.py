@@ -30,7 +30,7 @@ from tpm.errors import InputError, SetupError, unknown
 from tpm.ovs.codec import ofp
 from tpm.ovs.dumps import dump_rules
 from tpm.ovs.monitor import read_changes, watch
-from tpm.ovs.openflow import Connection, Disconnected, Refused, openflow, packet_in_frame
+from tpm.ovs.openflow import Disconnected, OpenFlowConnection, Refused, openflow, packet_in_frame
 from tpm.ovs.ovsdb import Unreachable, open_ovsdb
 from tpm.ovs.reconciler import Reconciler
 from tpm.schemes.events import Decision, Flow, Move
@@ -63,7 +63,7 @@ class BridgeDatapath(Datapath):
         self.ports = self.served = Ports()
         """The ports that OVSDB shows, and those that the bridge has rules for."""
         self._declaration = Declaration(self.encapsulation)
-        self._connection: Connection | None = None
+        self._connection: OpenFlowConnection | None = None
         self._uplinks = Uplinks(self.encapsulation)
         self._stale = asyncio.Event()
         self._avoided = self.scheme.avoided
@@ -217,7 +217,7 @@ class BridgeDatapath(Datapath):
         self._uplinks.follow(ports)
         self.update_new_flow_paths()
 
-    async def _keep_rules(self, connection: Connection) -> NoReturn:
+    async def _keep_rules(self, connection: OpenFlowConnection) -> NoReturn:
         reconciler, audit_at_s = Reconciler(connection), 0.0
         while True:
             self._stale.clear()
@@ -239,7 +239,7 @@ class BridgeDatapath(Datapath):
                 async with asyncio.timeout(audit_at_s - time.monotonic()):
                     await self._stale.wait()
 
-    async def _poll_flows(self, connection: Connection) -> NoReturn:
+    async def _poll_flows(self, connection: OpenFlowConnection) -> NoReturn:
         while True:
             began_s, moves = time.process_time(), self.counters["moves"]
             self._pinned.clear()

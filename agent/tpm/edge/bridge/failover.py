@@ -11,7 +11,7 @@ from tpm.edge.bridge.tenants import cookie_of
 from tpm.ovs import codec
 from tpm.ovs.actions import output, resubmit
 from tpm.ovs.dumps import dump_rules
-from tpm.ovs.openflow import Connection
+from tpm.ovs.openflow import OpenFlowConnection
 from tpm.topology import Port
 from tpm.wire.format import Locator
 from tpm.wire.rarp import announcement
@@ -54,7 +54,7 @@ class Uplinks:
             self._installed = live
             self._changed.set()
 
-    async def keep_announcing(self, connection: Connection) -> NoReturn:
+    async def keep_announcing(self, connection: OpenFlowConnection) -> NoReturn:
         """When the uplinks in use change, tenants get another outer source.
 
         A broadcast in each one's name tells the other hosts, which would otherwise go on sending
@@ -69,7 +69,7 @@ class Uplinks:
                 pauses_s = list(_REPEAT_AFTER_S)
             await self._announce(connection)
 
-    async def _announce(self, connection: Connection) -> None:
+    async def _announce(self, connection: OpenFlowConnection) -> None:
         tenants = {cookie_of(tenant): tenant for tenant in self._ports.tenants}
         for entry in await dump_rules(connection, Stage.LOCATIONS):
             if tenant := tenants.get(entry.cookie):

@@ -1,7 +1,7 @@
 """The controller's state, and the loop that turns what has happened into rules.
 
-Sessions and timers only record events and wake `steer`, which alone calls the scheme and changes
-the switches. Whatever happens during one of its turns is dealt with, all together, in the next.
+Sessions and timers only record events and wake the control loop, which alone calls the scheme and
+changes the switches. Events that arrive during one update are handled together in the next.
 """
 
 import asyncio
@@ -16,8 +16,8 @@ from tpm.manager.controller import messages
 from tpm.manager.controller.discovery import Role
 from tpm.manager.controller.installer import Installer
 from tpm.manager.controller.monitor import Monitor
-from tpm.manager.controller.network import Network, spanning_tree
-from tpm.manager.controller.pipeline import Layout, Table, openflow_port, topology_port
+from tpm.manager.controller.network import NetworkView, spanning_tree
+from tpm.manager.controller.pipeline import Layout, TableId, openflow_port, topology_port
 from tpm.manager.controller.settings import ControllerSettings
 from tpm.manager.controller.switch import Switch
 from tpm.ovs import actions
@@ -30,26 +30,26 @@ from tpm.wire.headers import read_headers
 from tpm.workload.demands import Demand
 
 # A frame that comes in again by another port within this time has gone round a loop.
-ECHO_S = 0.5
+LOOP_S = 0.5
 
 log = logging.getLogger(__name__)
 
 
 @dataclass
-class _News:
-    """What the scheme has yet to be told."""
+class _PendingEvents:
+    """Events that have not been passed to the scheme yet."""
 
     demands: Sequence[Demand] | None = None
-    inherited: dict[Traffic, Route] = field(default_factory=dict)
+    recovered: dict[Traffic, Route] = field(default_factory=dict)
     wiring: tuple[Topology, set[str]] | None = None
     started: dict[FlowKey, Pair] = field(default_factory=dict)
     ended: set[FlowKey] = field(default_factory=set)
     measurement: Measurement | None = None
 
-    def tell(self, router: Router[Any]) -> dict[Traffic, Route]:
+    def apply(self, router: Router[Any]) -> dict[Traffic, Route]:
         if self.demands is not None:
             router.declare(self.demands)
-        for traffic, route in self.inherited.items():
+        for traffic, route in self.recovered.items():
             router.adopt(traffic, route)
         if self.wiring:
             router.rewire(*self.wiring)
@@ -64,42 +64,44 @@ class _News:
 
 
 class Controller:
+    """Joins a routing scheme to OpenFlow switches: discovers, measures and installs routes."""
+
     def __init__(
         self, router: Router[Any], settings: ControllerSettings, expected: Topology | None
     ) -> None:
         self.router = router
         self.settings = settings
-        self.network = Network(settings, expected)
+        self.network = NetworkView(settings, expected)
         self.switches: dict[str, Switch] = {}
         self.monitor = Monitor()
         self.installer = Installer(self.switches, settings)
         self.fabric = self.network.fabric()
-        """As the scheme knows it."""
+        """The switches and links, as last passed to the scheme."""
         self._sites: set[str] = set()
-        self._news = _News()
-        self._strangers: dict[bytes, tuple[Port, float]] = {}
+        self._pending = _PendingEvents()
+        self._unadmitted: dict[bytes, tuple[Port, float]] = {}
         self._wake = asyncio.Event()
-        self._turning = False
+        self._updating = False
 
     @property
     def is_steady(self) -> bool:
-        """Whether the switches hold what the controller has decided on all that it has heard."""
-        return not (self._turning or self._wake.is_set())
+        """Whether every event has been handled, and the resulting rules installed."""
+        return not (self._updating or self._wake.is_set())
 
     def wake(self) -> None:
         self._wake.set()
 
     def declare(self, demands: Sequence[Demand]) -> None:
-        self._news.demands = demands
+        self._pending.demands = demands
         self.wake()
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
-            for job in (self._steer, self._discover, self._poll):
+            for job in (self._control_loop, self._discover, self._poll):
                 tasks.create_task(job())
 
-    def hear(self, switch: Switch, kind: int, message: bytes) -> None:
-        """Take a message that is no reply."""
+    def receive(self, switch: Switch, kind: int, message: bytes) -> None:
+        """Handle an asynchronous message: a port's status, an expired flow or a packet-in."""
         if kind == ofp.OFPT_PORT_STATUS:
             port = messages.port_status(message)
             self.network.update_port(switch.name, port)
@@ -108,12 +110,12 @@ class Controller:
             cookie = messages.expired_cookie(message)
             if cookie is None or not isinstance(flow := switch.entering(cookie), FlowKey):
                 return
-            self._news.ended.add(flow)
+            self._pending.ended.add(flow)
         elif kind == ofp.OFPT_PACKET_IN:
             packet = messages.packet_in(message)
             if not lldp.is_lldp(packet.frame):
                 switch.inbox.append(packet)
-            elif not self._hear_probe(
+            elif not self._receive_probe(
                 Port(switch.name, topology_port(packet.in_port)), packet.frame
             ):
                 return
@@ -126,7 +128,7 @@ class Controller:
             frame = lldp.probe(description.mac, switch.datapath_id, description.number, nonce)
             switch.session.connection.send_frame(frame, actions.output(description.number))
 
-    def _hear_probe(self, port: Port, frame: bytes) -> bool:
+    def _receive_probe(self, port: Port, frame: bytes) -> bool:
         hosts = self.network.hosts
         if not self.network.discovery.hear(port, lldp.read_nonce(frame), hosts.occupied):
             return False
@@ -154,20 +156,20 @@ class Controller:
                 else:
                     self.monitor.forget(switch.name)
             if self.monitor.is_ready:
-                self._news.measurement = self.monitor.measurement()
+                self._pending.measurement = self.monitor.measurement()
                 self.wake()
 
-    async def _steer(self) -> None:
+    async def _control_loop(self) -> None:
         while True:
-            self._turning = False
+            self._updating = False
             await self._wake.wait()
-            self._turning = True
+            self._updating = True
             await self._settle()
             self._wake.clear()
-            await self._turn()
+            await self._update()
 
     async def _settle(self) -> None:
-        """After a restart, change nothing before the old links are back: their routes would go."""
+        """After a restart, wait until LLDP finds the old links, so that their routes stay."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(self.settings.settle_s):
                 while not self.fabric.links and self._awaited_ports():
@@ -178,25 +180,25 @@ class Controller:
         trunks = {
             Port(name, number)
             for name, switch in self.switches.items()
-            for number, role in (switch.inheritance.roles if switch.inheritance else {}).items()
+            for number, role in (switch.recovered.roles if switch.recovered else {}).items()
             if role is Role.TRUNK
         }
         found = {port for link in self.network.discovery.links() for port in link}
         return (trunks & self.network.ports.keys()) - found
 
-    async def _turn(self) -> None:
+    async def _update(self) -> None:
         self._drop_absent()
         held = [found for switch in self.switches.values() for found in self._read_inbox(switch)]
         fabric = self.network.fabric()
         hosts = dict(self.network.hosts.locations)
         site_ids, roles = self.network.site_ids, self.network.discovery.roles()
-        self._inherit(fabric, Layout(site_ids, roles, hosts, report_flows=self.router.wants_flows))
-        news, self._news = self._news, _News()
-        self._note_wiring(news, fabric, {port.node for port in hosts.values()})
-        if news.inherited or hosts != self.installer.layout.hosts:
-            news.ended |= _misplaced(self.installer.routes, hosts)
+        self._recover(fabric, Layout(site_ids, roles, hosts, report_flows=self.router.wants_flows))
+        pending, self._pending = self._pending, _PendingEvents()
+        self._note_wiring(pending, fabric, {port.node for port in hosts.values()})
+        if pending.recovered or hosts != self.installer.layout.hosts:
+            pending.ended |= _misplaced(self.installer.routes, hosts)
         # In a thread, so that probes and switches' keep-alives are answered during a long plan.
-        routes = await asyncio.to_thread(news.tell, self.router)
+        routes = await asyncio.to_thread(pending.apply, self.router)
         tree = spanning_tree(fabric, frozenset(self.installer.layout.tree))
         await self.installer.install(
             Layout(site_ids, roles, hosts, tree, self.router.wants_flows), routes
@@ -217,22 +219,22 @@ class Controller:
                 self.network.remove_switch(name)
                 self.monitor.forget(name)
 
-    def _inherit(self, fabric: Topology, layout: Layout) -> None:
-        """A switch that joins a running network is simply given what that network needs."""
-        if not self.fabric.links and any(switch.inheritance for switch in self.switches.values()):
-            self._news.inherited = self.installer.inherit(fabric, layout)
-            log.info("carrying on with %d routes of the last run", len(self._news.inherited))
+    def _recover(self, fabric: Topology, layout: Layout) -> None:
+        """Adopt the routes found in the switches, but only when the controller has just started."""
+        if not self.fabric.links and any(switch.recovered for switch in self.switches.values()):
+            self._pending.recovered = self.installer.recover(fabric, layout)
+            log.info("recovered %d routes of the last run", len(self._pending.recovered))
         for switch in self.switches.values():
-            switch.inheritance = None
+            switch.recovered = None
 
-    def _note_wiring(self, news: _News, fabric: Topology, sites: set[str]) -> None:
+    def _note_wiring(self, pending: _PendingEvents, fabric: Topology, sites: set[str]) -> None:
         before, after = set(self.fabric.links), set(fabric.links)
         for link in before ^ after:
             state = "up" if link in after else "down"
             log.info("link %s port %d - %s port %d is %s", *link.ends[0], *link.ends[1], state)
         rewired = before != after or fabric.switches != self.fabric.switches or sites != self._sites
-        if rewired or news.inherited or news.demands is not None:
-            self.fabric, self._sites = news.wiring = fabric, sites
+        if rewired or pending.recovered or pending.demands is not None:
+            self.fabric, self._sites = pending.wiring = fabric, sites
 
     def _read_inbox(self, switch: Switch) -> list[tuple[Port, str, bytes]]:
         """Learn hosts and flows, and return the frames that wait for their sender's rules."""
@@ -242,25 +244,25 @@ class Controller:
             port = Port(switch.name, topology_port(packet.in_port))
             if not self.network.is_edge(port) or not (headers := read_headers(packet.frame)):
                 continue
-            if packet.table == Table.ADMIT:
-                if self._is_echo(port, packet.frame):
+            if packet.table == TableId.ADMIT:
+                if self._has_looped(port, packet.frame):
                     continue
                 held.append((port, headers.source_mac, packet.frame))
             elif hosts.locations.get(headers.source_mac) != port:
                 continue
             if hosts.see(headers.source_mac, port, headers.source_ip):
                 log.info("host %s is at %s port %d", headers.source_mac, *port)
-            flow = headers.flow if packet.table == Table.ROUTE else None
+            flow = headers.flow if packet.table == TableId.ROUTE else None
             if flow and (destination := hosts.locations.get(flow.destination_mac)):
-                self._news.started[flow] = Pair(switch.name, destination.node)
+                self._pending.started[flow] = Pair(switch.name, destination.node)
         return held
 
-    def _is_echo(self, port: Port, frame: bytes) -> bool:
+    def _has_looped(self, port: Port, frame: bytes) -> bool:
         """Two edge ports may be joined by a device that swallows LLDP and passes the rest."""
         now_s = asyncio.get_running_loop().time()
-        while self._strangers and now_s - next(iter(self._strangers.values()))[1] > ECHO_S:
-            del self._strangers[next(iter(self._strangers))]
-        return self._strangers.setdefault(frame, (port, now_s))[0] != port
+        while self._unadmitted and now_s - next(iter(self._unadmitted.values()))[1] > LOOP_S:
+            del self._unadmitted[next(iter(self._unadmitted))]
+        return self._unadmitted.setdefault(frame, (port, now_s))[0] != port
 
 
 def _misplaced(routes: dict[Traffic, Route], hosts: dict[str, Port]) -> set[FlowKey]:

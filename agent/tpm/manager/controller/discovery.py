@@ -40,6 +40,8 @@ class _State:
 
 
 class Discovery:
+    """Finds links and the roles of ports from the LLDP probes that come back."""
+
     def __init__(self, misses: int, expected: Topology | None = None) -> None:
         """If a topology is `expected`, no link that it lacks is used."""
         self._misses = misses
@@ -56,7 +58,7 @@ class Discovery:
 
     def port_down(self, port: Port) -> None:
         state = self._ports.pop(port, None)
-        # Or the link would be believed again as soon as one direction is.
+        # Otherwise a probe in one direction alone would bring the link back up.
         if state and state.heard and (far := self._ports.get(state.heard)) and far.heard == port:
             far.heard = None
 
@@ -67,7 +69,7 @@ class Discovery:
         return nonce
 
     def hear(self, port: Port, nonce: bytes | None, occupied: Container[Port]) -> bool:
-        """Take a probe that came in by `port`, and tell whether it was news.
+        """Take a probe that came in by `port`, and tell whether anything changed.
 
         `occupied` are the ports with hosts. Two of those could pass probes to each other.
         """
@@ -80,13 +82,13 @@ class Discovery:
                 return self._block(port, origin, f"{self.expected.name} has no such link")
         elif Role.BLOCKED in (state.role, far.role) or (port in occupied and origin in occupied):
             return self._block(port, origin, "both have hosts; if it is a link, bounce its ports")
-        news = state.heard != origin
+        changed = state.heard != origin
         state.heard, state.heard_round = origin, self._round
         state.role = far.role = Role.TRUNK
-        return news
+        return changed
 
     def next_round(self, unreachable: Container[str] = ()) -> None:
-        """Silence means nothing where one of the switches cannot reach the controller."""
+        """Lost probes do not count against a link while one of its switches is disconnected."""
         self._round += 1
         self._nonces.append({})
         for port, state in self._ports.items():
@@ -130,9 +132,9 @@ class Discovery:
         return None
 
     def _block(self, port: Port, origin: Port, reason: str) -> bool:
-        news = any(self._ports[end].role is not Role.BLOCKED for end in (port, origin))
-        if news:
+        changed = any(self._ports[end].role is not Role.BLOCKED for end in (port, origin))
+        if changed:
             log.warning("%s port %d and %s port %d are blocked: %s", *port, *origin, reason)
         for end in (port, origin):
             self._ports[end] = _State(Role.BLOCKED, self._round)
-        return news
+        return changed

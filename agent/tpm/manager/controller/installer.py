@@ -4,8 +4,8 @@ import asyncio
 from collections.abc import Mapping
 from dataclasses import replace
 
-from tpm.manager.controller.inheritance import inherited_routes
 from tpm.manager.controller.pipeline import Layout
+from tpm.manager.controller.recovery import recovered_routes
 from tpm.manager.controller.settings import ControllerSettings
 from tpm.manager.controller.switch import Switch
 from tpm.schemes.controller.routing.route import Hop, Route, Toward, Traffic, ordered
@@ -14,6 +14,8 @@ from tpm.topology import Port, Topology
 
 
 class Installer:
+    """Installs routes and the broadcast tree in steps, so that no packet loops meanwhile."""
+
     def __init__(self, switches: Mapping[str, Switch], settings: ControllerSettings) -> None:
         self._switches = switches
         self._settings = settings
@@ -22,10 +24,10 @@ class Installer:
         self.routes: dict[Traffic, Route] = {}
         """As the switches hold them. One that is stuck half-changed still has no cycle."""
 
-    def inherit(self, fabric: Topology, layout: Layout) -> dict[Traffic, Route]:
+    def recover(self, fabric: Topology, layout: Layout) -> dict[Traffic, Route]:
         """Take what an earlier run left as the starting point, and return its routes."""
-        found = {name: s.inheritance for name, s in self._switches.items() if s.inheritance}
-        routes, group_ids = inherited_routes(found, fabric, layout.site_ids)
+        found = {name: s.recovered for name, s in self._switches.items() if s.recovered}
+        routes, group_ids = recovered_routes(found, fabric, layout.site_ids)
         routes = {traffic: route for traffic, route in routes.items() if traffic not in self.routes}
         for (name, traffic), group_id in group_ids.items():
             if traffic in routes:
@@ -55,7 +57,7 @@ class Installer:
         await self._reconcile()
 
     async def _route(self, routes: Mapping[Traffic, Route], layout: Layout) -> None:
-        """A route goes no further than a switch that cannot be told; it is resumed later."""
+        """A route's update stops at a disconnected switch, and resumes when that returns."""
         stuck: set[Traffic] = set()
         for step in steps(self.routes, routes):
             if step.drain:

@@ -13,7 +13,7 @@ from tpm.manager.controller.monitor import Counter, TableCounters
 from tpm.ovs import codec
 from tpm.ovs.codec import HEADER, ofp
 from tpm.ovs.dumps import entries
-from tpm.ovs.openflow import Connection, Disconnected, packet_in_frame
+from tpm.ovs.openflow import Disconnected, OpenFlowConnection, packet_in_frame
 
 # The port, its age in whole seconds, and the bytes it has sent.
 _PORT_STATISTICS = struct.Struct("!4xII28xQ")
@@ -50,7 +50,7 @@ def _reading(what: str) -> Iterator[None]:
         raise Disconnected(f"the switch sent a malformed {what}") from None
 
 
-async def datapath_id(connection: Connection) -> int:
+async def datapath_id(connection: OpenFlowConnection) -> int:
     reply = (await connection.request(codec.message(ofp.OFPT_FEATURES_REQUEST)))[-1]
     with _reading("description of itself"):
         kind, identity, auxiliary = struct.unpack_from("!xB6xQ5xB", reply)
@@ -59,7 +59,7 @@ async def datapath_id(connection: Connection) -> int:
     return int(identity)
 
 
-async def describe_ports(connection: Connection) -> list[PortDescription]:
+async def describe_ports(connection: OpenFlowConnection) -> list[PortDescription]:
     body = await connection.multipart(ofp.OFPMP_PORT_DESC, struct.pack("!I4x", ofp.OFPP_ANY))
     ports = []
     while body:
@@ -110,7 +110,7 @@ def expired_cookie(message: bytes) -> int | None:
     return None if reason in (ofp.OFPRR_DELETE, ofp.OFPRR_GROUP_DELETE) else int(cookie)
 
 
-async def count_ports(connection: Connection) -> dict[int, Counter]:
+async def count_ports(connection: OpenFlowConnection) -> dict[int, Counter]:
     """What each port has sent, by OpenFlow's numbers."""
     body = await connection.multipart(ofp.OFPMP_PORT_STATS, struct.pack("!I4x", ofp.OFPP_ANY))
     with _reading("list of port statistics"):
@@ -122,7 +122,7 @@ async def count_ports(connection: Connection) -> dict[int, Counter]:
     }
 
 
-async def count_tables(connection: Connection) -> dict[int, TableCounters]:
+async def count_tables(connection: OpenFlowConnection) -> dict[int, TableCounters]:
     """Of the tables that hold rules."""
     body = await connection.multipart(ofp.OFPMP_TABLE_STATS)
     with _reading("list of table statistics"):
@@ -130,7 +130,7 @@ async def count_tables(connection: Connection) -> dict[int, TableCounters]:
         return {table: TableCounters(*counts) for table, *counts in rows if counts[0]}
 
 
-async def describe_groups(connection: Connection) -> dict[int, list[tuple[Output, int]]]:
+async def describe_groups(connection: OpenFlowConnection) -> dict[int, list[tuple[Output, int]]]:
     """Each group's buckets, with their weights."""
     body = await connection.multipart(ofp.OFPMP_GROUP_DESC, struct.pack("!I4x", ofp.OFPG_ALL))
     groups = {}

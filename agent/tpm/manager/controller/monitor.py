@@ -36,6 +36,8 @@ class Snapshot:
 
 
 class Monitor:
+    """Turns switches' byte counters into the rates of links, flows and pairs."""
+
     def __init__(self) -> None:
         self.snapshots: defaultdict[str, deque[Snapshot]] = defaultdict(lambda: deque(maxlen=2))
 

@@ -26,7 +26,9 @@ def datapath_ids(topology: Topology) -> dict[str, int]:
     }
 
 
-class Network:
+class NetworkView:
+    """The controller's picture of the network, from which it builds a `Topology`."""
+
     def __init__(self, settings: ControllerSettings, expected: Topology | None) -> None:
         self._settings = settings
         self.discovery = Discovery(settings.lldp_misses, expected)
@@ -101,7 +103,7 @@ class Network:
         return Link(*a, *b, min(self._rate_bps(a), self._rate_bps(b)), delay_s)
 
     def _rate_bps(self, port: Port) -> int:
-        """The operator's word counts for more than the port's, which knows of no shaper."""
+        """A configured rate overrides the port's own speed, which ignores any shaper."""
         expected = self.discovery.expected
         listed = expected and self.discovery.expected_peer(port) and expected.link_at(port).rate_bps
         return listed or self._settings.rate_bps or self.ports[port].rate_bps or FALLBACK_RATE_BPS

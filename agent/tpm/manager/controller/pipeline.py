@@ -20,15 +20,15 @@ from tpm.topology import Port
 from tpm.wire import lldp
 
 VERSION = 1
-"""Rules of another version are replaced and not carried on with."""
+"""Rules of another version are replaced, not recovered."""
 
 
-class Table(IntEnum):
+class TableId(IntEnum):
     ADMIT = 0  # from a trunk, or from a known host on its own port
     SOURCE = 1  # the sender's site
     DESTINATION = 2  # the receiver's site, or else flood
     ROUTE = 3  # the scheme's routes for flows or pairs
-    DEFAULT = 4  # a shortest way to each site
+    DEFAULT = 4  # a shortest path to each site
     DELIVER = 5  # to a host of this switch
     FLOOD = 6  # along a spanning tree, and to every edge port
 
@@ -56,7 +56,7 @@ _FAMILIES = {_IPV4: "ipv4", _IPV6: "ipv6"}
 _TRANSPORTS = {6: "tcp", 17: "udp"}
 _BRIDGE_PROTOCOLS = ("01:80:c2:00:00:00", "ff:ff:ff:ff:ff:f0")
 
-LLDP_RULE = rule(Table.ADMIT, Priority.LLDP, actions.to_controller(), eth_type=lldp.ETHERTYPE)
+LLDP_RULE = rule(TableId.ADMIT, Priority.LLDP, actions.to_controller(), eth_type=lldp.ETHERTYPE)
 
 
 def site_id(datapath_id: int) -> int:
@@ -98,54 +98,61 @@ def layout_rules(switch: str, layout: Layout) -> list[Rule]:
 
 def _admission(roles: Mapping[int, Role]) -> Iterator[Rule]:
     yield LLDP_RULE
-    yield rule(Table.ADMIT, Priority.MISS)
+    yield rule(TableId.ADMIT, Priority.MISS)
     for number, role in roles.items():
         in_port = openflow_port(number)
         if role is Role.TRUNK:
-            yield _onward(Table.ADMIT, Priority.TRUNK, Table.SOURCE, in_port=in_port)
+            yield _onward(TableId.ADMIT, Priority.TRUNK, TableId.SOURCE, in_port=in_port)
         elif role is Role.EDGE:
-            yield rule(Table.ADMIT, Priority.EDGE, actions.to_controller(), in_port=in_port)
+            yield rule(TableId.ADMIT, Priority.EDGE, actions.to_controller(), in_port=in_port)
 
 
 def _host_rules(switch: str, layout: Layout) -> Iterator[Rule]:
     for mac, port in layout.hosts.items():
         site = layout.site_ids[port.node]
-        yield _marking(Table.SOURCE, SOURCE_SITE, site, eth_src=mac)
-        yield _marking(Table.DESTINATION, DESTINATION_SITE, site, eth_dst=mac)
+        yield _marking(TableId.SOURCE, SOURCE_SITE, site, eth_src=mac)
+        yield _marking(TableId.DESTINATION, DESTINATION_SITE, site, eth_dst=mac)
         if port.node == switch:
             number = openflow_port(port.number)
-            yield _marking(Table.ADMIT, FROM_HOST, 1, in_port=number, eth_src=mac)
-            yield rule(Table.DELIVER, Priority.HOST, actions.output(number), eth_dst=mac)
+            yield _marking(TableId.ADMIT, FROM_HOST, 1, in_port=number, eth_src=mac)
+            yield rule(TableId.DELIVER, Priority.HOST, actions.output(number), eth_dst=mac)
 
 
 def _passage(report_flows: bool) -> Iterator[Rule]:
     """Where the rest goes, and which of it the controller gets a copy of."""
     copy, local = actions.to_controller(HEADER_BYTES), FROM_HOST.holding(1)
-    yield _onward(Table.SOURCE, Priority.REPORT, Table.DESTINATION, copy, eth_type=_ARP, **local)
-    yield _onward(Table.SOURCE, Priority.MISS, Table.DESTINATION)
-    yield rule(Table.DESTINATION, Priority.REPORT, eth_dst=_BRIDGE_PROTOCOLS)
-    yield _onward(Table.DESTINATION, Priority.MISS, Table.FLOOD)
+    yield _onward(
+        TableId.SOURCE,
+        Priority.REPORT,
+        TableId.DESTINATION,
+        copy,
+        eth_type=_ARP,
+        **local,
+    )
+    yield _onward(TableId.SOURCE, Priority.MISS, TableId.DESTINATION)
+    yield rule(TableId.DESTINATION, Priority.REPORT, eth_dst=_BRIDGE_PROTOCOLS)
+    yield _onward(TableId.DESTINATION, Priority.MISS, TableId.FLOOD)
     for eth_type in _FAMILIES if report_flows else ():
         for protocol in _TRANSPORTS:
             fields = {"eth_type": eth_type, "ip_proto": protocol, **local}
-            yield _onward(Table.ROUTE, Priority.REPORT, Table.DEFAULT, copy, **fields)
-    yield _onward(Table.ROUTE, Priority.MISS, Table.DEFAULT)
+            yield _onward(TableId.ROUTE, Priority.REPORT, TableId.DEFAULT, copy, **fields)
+    yield _onward(TableId.ROUTE, Priority.MISS, TableId.DEFAULT)
 
 
 def _flooding(tree: list[int], edges: list[int]) -> Iterator[Rule]:
     """A switch sends nothing back out of the port it came in by, so one list serves all."""
     outputs = [actions.output(openflow_port(number)) for number in (*tree, *edges)]
-    yield rule(Table.FLOOD, Priority.EDGE, *outputs, **FROM_HOST.holding(1))
+    yield rule(TableId.FLOOD, Priority.EDGE, *outputs, **FROM_HOST.holding(1))
     for number in tree:
-        yield rule(Table.FLOOD, Priority.TRUNK, *outputs, in_port=openflow_port(number))
+        yield rule(TableId.FLOOD, Priority.TRUNK, *outputs, in_port=openflow_port(number))
 
 
-def _onward(table: Table, priority: int, to: Table, *first: bytes, **fields: Any) -> Rule:
+def _onward(table: TableId, priority: int, to: TableId, *first: bytes, **fields: Any) -> Rule:
     return replace(rule(table, priority, *first, **fields), then=goto_table(to))
 
 
 @lru_cache(maxsize=2**16)  # every switch has the same two rules for each host
-def _marking(table: Table, bits: Bits, value: int, **fields: Any) -> Rule:
+def _marking(table: TableId, bits: Bits, value: int, **fields: Any) -> Rule:
     then = write_metadata(bits.put(value), bits.mask) + goto_table(table + 1)
     return Rule(table, Priority.HOST, codec.match(**fields), b"", then=then)
 
@@ -157,10 +164,10 @@ def route_rule(
     group_id: int | None,
     idle_s: int,
 ) -> Rule:
-    table = Table.DEFAULT if isinstance(traffic, Toward) else Table.ROUTE
+    table = TableId.DEFAULT if isinstance(traffic, Toward) else TableId.ROUTE
     match = codec.match(**_match(traffic, site_ids))
     if not hops:
-        action, then = b"", goto_table(Table.DELIVER)
+        action, then = b"", goto_table(TableId.DELIVER)
     elif group_id is None:
         action, then = actions.output(openflow_port(hops[0].port)), b""
     else:
@@ -204,7 +211,7 @@ def traffic_of(table: int, fields: Mapping[str, Any], sites: Mapping[int, str]) 
         return FlowKey(*(fields[n] for n in _flow_fields(fields["eth_type"], fields["ip_proto"])))
     bits = fields["metadata"][0] if isinstance(fields["metadata"], tuple) else 0
     destination = sites[DESTINATION_SITE.get(bits)]
-    if table == Table.DEFAULT:
+    if table == TableId.DEFAULT:
         return Toward(destination)
     return Pair(sites[SOURCE_SITE.get(bits)], destination)
 

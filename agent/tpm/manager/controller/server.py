@@ -17,7 +17,7 @@ from tpm.errors import InputError, SetupError
 from tpm.manager.controller import status
 from tpm.manager.controller.controller import Controller
 from tpm.manager.controller.network import datapath_ids
-from tpm.manager.controller.sessions import Visit
+from tpm.manager.controller.sessions import SwitchHandler
 from tpm.manager.controller.settings import OPENFLOW_PORT
 from tpm.tls import identify, trust
 from tpm.topology import Topology, dump_topology, load_topology
@@ -105,7 +105,7 @@ async def _listen(controller: Controller, listener: Listener) -> asyncio.Server:
     async def visit(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         # Before Python 3.13, asyncio logs a handler that shutdown cancels as if it had crashed.
         with contextlib.suppress(asyncio.CancelledError):
-            await Visit(controller, reader, writer).run()
+            await SwitchHandler(controller, reader, writer).run()
 
     try:
         return await asyncio.start_server(visit, listener.address, listener.port, ssl=listener.tls)

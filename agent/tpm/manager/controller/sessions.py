@@ -7,11 +7,11 @@ from collections import deque
 from tpm.manager.controller import messages
 from tpm.manager.controller.controller import Controller
 from tpm.manager.controller.discovery import Role
-from tpm.manager.controller.inheritance import Inheritance, read_inheritance
 from tpm.manager.controller.pipeline import LLDP_RULE, topology_port
+from tpm.manager.controller.recovery import RecoveredState, read_recovered_state
 from tpm.manager.controller.switch import Session, Switch
 from tpm.ovs.codec import ofp
-from tpm.ovs.openflow import Connection, Disconnected, Refused, openflow
+from tpm.ovs.openflow import Disconnected, OpenFlowConnection, Refused, openflow
 from tpm.ovs.reconciler import Reconciler
 from tpm.topology import Port
 
@@ -20,8 +20,8 @@ MAX_EARLY_MESSAGES = 4096
 log = logging.getLogger(__name__)
 
 
-class Visit:
-    """Whatever goes wrong here ends this connection and no other."""
+class SwitchHandler:
+    """Serves one switch's connection. An error here ends this connection and no other."""
 
     def __init__(
         self, controller: Controller, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
@@ -31,7 +31,7 @@ class Visit:
         self._writer = writer
         self._switch: Switch | None = None
         self._session: Session | None = None
-        # News of ports and flows that overtakes the survey of the switch.
+        # Port and flow events that arrive while the switch is still being read.
         self._early: deque[tuple[int, bytes]] = deque(maxlen=MAX_EARLY_MESSAGES)
 
     async def run(self) -> None:
@@ -39,7 +39,7 @@ class Visit:
         try:
             async with (
                 asyncio.timeout(reply_s) as greeting,
-                openflow(self._reader, self._writer, self._hear) as connection,
+                openflow(self._reader, self._writer, self._receive) as connection,
             ):
                 await self._join(connection)
                 greeting.reschedule(None)
@@ -51,45 +51,47 @@ class Visit:
         finally:
             self._leave()
 
-    def _hear(self, kind: int, message: bytes) -> None:
+    def _receive(self, kind: int, message: bytes) -> None:
         if self._switch and self._switch.session is self._session:
-            self._controller.hear(self._switch, kind, message)
+            self._controller.receive(self._switch, kind, message)
         elif kind != ofp.OFPT_PACKET_IN:
             self._early.append((kind, message))
 
-    async def _join(self, connection: Connection) -> None:
+    async def _join(self, connection: OpenFlowConnection) -> None:
         controller, network = self._controller, self._controller.network
         datapath_id = await messages.datapath_id(connection)
-        network.name_for(datapath_id)  # refuse a stranger before its rules are touched
-        inheritance = await read_inheritance(connection)
+        network.name_for(datapath_id)  # refuse an unknown switch before its rules are touched
+        recovered = await read_recovered_state(connection)
         reconciler = Reconciler(connection)
-        if inheritance is None:
+        if recovered is None:
             await reconciler.apply([LLDP_RULE])
         ports = await messages.describe_ports(connection)
 
         name = network.name_for(datapath_id)
         if switch := controller.switches.get(name):
-            inheritance = None
+            recovered = None
         else:
-            switch = Switch(name, datapath_id, controller.settings.reply_s, inheritance=inheritance)
+            switch = Switch(name, datapath_id, controller.settings.reply_s, recovered=recovered)
             controller.switches[name], network.datapath_ids[name] = switch, datapath_id
         if switch.session:
             # A switch that has rebooted is back before its old connection is known to be dead.
             log.warning("%s has connected again; do two switches share its datapath id?", name)
-            switch.session.hang_up()
+            switch.session.disconnect()
         self._switch, switch.absent_since_s = switch, None
         self._session = switch.session = Session(
             connection, reconciler, self._writer.transport.abort
         )
         log.info("%s is connected", name)
-        self._survey(name, ports, inheritance or Inheritance())
+        self._record_ports(name, ports, recovered or RecoveredState())
         while self._early:
-            controller.hear(switch, *self._early.popleft())
+            controller.receive(switch, *self._early.popleft())
         for port in network.ports_of(name):
             controller.probe(port)
         controller.wake()
 
-    def _survey(self, name: str, ports: list[messages.PortDescription], old: Inheritance) -> None:
+    def _record_ports(
+        self, name: str, ports: list[messages.PortDescription], old: RecoveredState
+    ) -> None:
         network = self._controller.network
         numbers = {topology_port(port.number): port for port in ports}
         for known in network.ports_of(name):

@@ -15,7 +15,7 @@ class ControllerSettings(BaseModel):
     flow_idle_s: int = Field(default=10, ge=1, le=65535)
     """A flow that is silent for this long has ended, and its rules go."""
     drain_s: float = Field(default=0.05, ge=0)
-    """The pause between the steps of a route's change: longer than a packet is under way."""
+    """The pause between the steps of a route's change: longer than a packet is in flight."""
     reply_s: float = Field(default=5.0, gt=0)
     """A switch that takes longer to answer is disconnected."""
     absence_s: float = Field(default=5.0, ge=0)

@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from tpm.manager.controller import messages, pipeline
-from tpm.manager.controller.inheritance import Inheritance
 from tpm.manager.controller.monitor import Counter, Snapshot
+from tpm.manager.controller.recovery import RecoveredState
 from tpm.ovs.dumps import dump_rules
-from tpm.ovs.openflow import Connection, Disconnected, Refused
+from tpm.ovs.openflow import Disconnected, OpenFlowConnection, Refused
 from tpm.ovs.reconciler import Reconciler
 from tpm.ovs.rules import Group, Rule
 from tpm.schemes.controller.routing.route import FlowKey, Hop, Traffic
@@ -27,9 +27,9 @@ T = TypeVar("T")
 
 @dataclass(eq=False)
 class Session:
-    connection: Connection
+    connection: OpenFlowConnection
     reconciler: Reconciler
-    hang_up: Callable[[], None]
+    disconnect: Callable[[], None]
     current: bool = False
     """Whether the switch holds what was last declared."""
 
@@ -43,13 +43,15 @@ class _Entry:
 
 @dataclass(eq=False)
 class Switch:
+    """The rules that one switch should hold, and its session while it is connected."""
+
     name: str
     datapath_id: int
     reply_s: float
     session: Session | None = None
     absent_since_s: float | None = None
-    inheritance: Inheritance | None = None
-    """Until it is carried on with, or given up."""
+    recovered: RecoveredState | None = None
+    """What an earlier run left in the switch, until the controller has adopted or dropped it."""
     inbox: deque[messages.PacketIn] = field(default_factory=lambda: deque(maxlen=INBOX_PACKETS))
     group_ids: dict[Traffic, int] = field(default_factory=dict)
     spare_groups: dict[int, Group] = field(default_factory=dict)
@@ -63,7 +65,7 @@ class Switch:
         rules = pipeline.layout_rules(self.name, layout)
         if rules != self._layout_rules:
             self._layout_rules = rules
-            self._outdate()
+            self._mark_stale()
 
     def hops(self, traffic: Traffic) -> tuple[Hop, ...] | None:
         return self._entries[traffic].hops if traffic in self._entries else None
@@ -97,12 +99,12 @@ class Switch:
             self._entering.pop(entry.rule.cookie, None)
             if entry.group:
                 self.spare_groups[entry.group.id] = entry.group
-        self._outdate()
+        self._mark_stale()
 
     def clear_spare_groups(self) -> None:
         if self.spare_groups:
             self.spare_groups.clear()
-            self._outdate()
+            self._mark_stale()
 
     def entering(self, cookie: int) -> Traffic | None:
         """The traffic whose first rule has this cookie."""
@@ -123,10 +125,10 @@ class Switch:
             return await self._ask(session, self._snapshot(session.connection, sequence))
         return None
 
-    async def _snapshot(self, connection: Connection, sequence: int) -> Snapshot:
+    async def _snapshot(self, connection: OpenFlowConnection, sequence: int) -> Snapshot:
         ports = await messages.count_ports(connection)
         taken_s = asyncio.get_running_loop().time()
-        rules = await dump_rules(connection, pipeline.Table.ROUTE)
+        rules = await dump_rules(connection, pipeline.TableId.ROUTE)
         traffic = {
             self._entering[rule.cookie]: Counter(rule.byte_count, rule.age_s)
             for rule in rules
@@ -137,18 +139,18 @@ class Switch:
         return Snapshot(sequence, taken_s, tables, traffic, sent)
 
     async def _ask(self, session: Session, request: Awaitable[T]) -> T | None:
-        """A switch that fails a request is hung up on, and starts afresh when it returns."""
+        """A switch that fails a request is disconnected, and reconciled anew when it returns."""
         try:
             async with asyncio.timeout(self.reply_s):
                 return await request
         except (Disconnected, Refused, TimeoutError) as error:
             log.warning("%s: %s", self.name, str(error) or f"no answer for {self.reply_s:g} s")
-            session.hang_up()
+            session.disconnect()
             if self.session is session:
                 self.session = None
             return None
 
-    def _outdate(self) -> None:
+    def _mark_stale(self) -> None:
         if self.session:
             self.session.current = False
 

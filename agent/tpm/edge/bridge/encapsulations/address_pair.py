@@ -14,8 +14,8 @@ from tpm.edge.daemon.config import Config
 from tpm.ovs.actions import Bits, move, output
 from tpm.ovs.rules import Rule, rule
 from tpm.schemes.base import Scheme
-from tpm.schemes.host.dard.addressing import AddressPair, addressing_of
 from tpm.topology import Path
+from tpm.topology.addressing import AddressPair, addressing_of
 from tpm.wire.format import ADDRESS_BITS, Kind, pack_addresses
 
 

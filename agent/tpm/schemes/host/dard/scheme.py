@@ -22,11 +22,11 @@ from tpm.schemes.events import (
     StateReply,
 )
 from tpm.schemes.failures.settings import GuardedSettings
-from tpm.schemes.host.dard.addressing import addressing_of
 from tpm.schemes.host.dard.selfish import bonf_bps, bottleneck, selfish_step, shifted
 from tpm.schemes.host.ecmp import Ecmp
 from tpm.schemes.paths import PathSource
 from tpm.topology import Path, Topology
+from tpm.topology.addressing import addressing_of
 from tpm.topology.paths import LinkId
 
 # A switch that was told no rates reports 0. Its ports are then taken to be alike, and this fast.

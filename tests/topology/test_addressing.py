@@ -4,8 +4,8 @@ from dataclasses import replace
 import pytest
 
 from tpm.errors import InputError
-from tpm.schemes.host.dard.addressing import Addressing, AddressPair, format_address
 from tpm.topology import Link, Path, Port, Topology, load_topology, shortest_paths
+from tpm.topology.addressing import Addressing, AddressPair, format_address
 from tpm.topology.graph import cable
 
 

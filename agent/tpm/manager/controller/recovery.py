@@ -9,9 +9,15 @@ from typing import Any, NamedTuple
 
 from tpm.manager.controller import messages
 from tpm.manager.controller.discovery import Role
-from tpm.manager.controller.pipeline import LLDP_RULE, Priority, Table, topology_port, traffic_of
+from tpm.manager.controller.pipeline import (
+    LLDP_RULE,
+    Priority,
+    TableId,
+    topology_port,
+    traffic_of,
+)
 from tpm.ovs.dumps import dump_rules
-from tpm.ovs.openflow import Connection
+from tpm.ovs.openflow import OpenFlowConnection
 from tpm.schemes.controller.routing.route import Hop, Route, Traffic, ordered
 from tpm.topology import Port, Topology
 
@@ -25,23 +31,28 @@ class _RouteRule(NamedTuple):
 
 
 @dataclass
-class Inheritance:
+class RecoveredState:
+    """What one switch's rules say about its ports, hosts, broadcast tree and routes."""
+
     roles: dict[int, Role] = field(default_factory=dict)
     hosts: dict[str, int] = field(default_factory=dict)
     tree: set[int] = field(default_factory=set)
     rules: list[_RouteRule] = field(default_factory=list)
 
 
-async def read_inheritance(connection: Connection) -> Inheritance | None:
+async def read_recovered_state(connection: OpenFlowConnection) -> RecoveredState | None:
     """None if the switch does not hold this version of the pipeline."""
     installed = await dump_rules(connection)
     if not any(rule.cookie == LLDP_RULE.cookie for rule in installed):
         return None
     groups = await messages.describe_groups(connection)
-    found = Inheritance()
+    found = RecoveredState()
     for rule in installed:
         fields = messages.match_fields(rule.match)
-        if rule.priority == Priority.ROUTE and rule.table in (Table.ROUTE, Table.DEFAULT):
+        if rule.priority == Priority.ROUTE and rule.table in (
+            TableId.ROUTE,
+            TableId.DEFAULT,
+        ):
             output = messages.first_output(rule.instructions)
             buckets = [(output, 1)] if output.group is None else groups.get(output.group, [])
             weights: Counter[int] = Counter()
@@ -52,19 +63,19 @@ async def read_inheritance(connection: Connection) -> Inheritance | None:
         elif isinstance(fields.get("in_port"), int):
             number = topology_port(fields["in_port"])
             match rule.table, rule.priority:
-                case Table.ADMIT, Priority.TRUNK:
+                case TableId.ADMIT, Priority.TRUNK:
                     found.roles[number] = Role.TRUNK
-                case Table.ADMIT, Priority.EDGE:
+                case TableId.ADMIT, Priority.EDGE:
                     found.roles[number] = Role.EDGE
-                case Table.ADMIT, Priority.HOST if isinstance(fields.get("eth_src"), str):
+                case TableId.ADMIT, Priority.HOST if isinstance(fields.get("eth_src"), str):
                     found.hosts[fields["eth_src"]] = number
-                case Table.FLOOD, Priority.TRUNK:
+                case TableId.FLOOD, Priority.TRUNK:
                     found.tree.add(number)
     return found
 
 
-def inherited_routes(
-    inheritances: Mapping[str, Inheritance], topology: Topology, site_ids: Mapping[str, int]
+def recovered_routes(
+    states: Mapping[str, RecoveredState], topology: Topology, site_ids: Mapping[str, int]
 ) -> tuple[dict[Traffic, Route], dict[tuple[str, Traffic], int]]:
     """The routes that the switches' rules add up to, and the ids of their groups.
 
@@ -73,8 +84,8 @@ def inherited_routes(
     sites = {number: name for name, number in site_ids.items()}
     pieces: defaultdict[Traffic, dict[str, tuple[Hop, ...]]] = defaultdict(dict)
     group_ids = {}
-    for switch, inheritance in inheritances.items():
-        for table, fields, weights, group_id in inheritance.rules:
+    for switch, recovered in states.items():
+        for table, fields, weights, group_id in recovered.rules:
             with suppress(KeyError):
                 traffic = traffic_of(table, fields, sites)
                 pieces[traffic][switch] = tuple(
