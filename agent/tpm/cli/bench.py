@@ -2,19 +2,19 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Annotated
 
 import typer
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-from tpm.cli import results
-from tpm.cli.lab import DemandsOption, FabricOption, MtuOption, print_scaled
+from tpm.cli import lab, results
 from tpm.cli.options import JsonOption, RateOption, SeedOption, TopologyArgument, optional_rate
-from tpm.cli.output import stderr
+from tpm.cli.output import print_table, stderr, stdout
 from tpm.schemes.registry import DEFAULT_SCHEME
 from tpm.topology import load_topology
-from tpm.workload import load_workload
+from tpm.units import format_rate
+from tpm.workload import Run, load_workload, summarise
 
 
 def bench(
@@ -25,10 +25,16 @@ def bench(
     load: results.LoadOption = None,
     arrivals: results.ArrivalsOption = "poisson",
     duration: results.DurationOption = 10.0,
-    fabric: FabricOption = "kernel",
+    fabric: lab.FabricOption = "kernel",
     rate: RateOption = None,
-    mtu: MtuOption = None,
-    demands: DemandsOption = None,
+    mtu: lab.MtuOption = None,
+    demands: lab.DemandsOption = None,
+    overlay: lab.OverlayOption = "vxlan",
+    underlay: lab.UnderlayOption = "ipv4",
+    routing: lab.RoutingOption = "static",
+    checksums: lab.ChecksumsOption = True,
+    broker: lab.BrokerOption = True,
+    agents: lab.AgentsOption = "all",
     seed: SeedOption = 0,
     seeds: results.SeedsOption = 1,
     report: results.ReportOption = None,
@@ -44,8 +50,9 @@ def bench(
     from tpm.lab.status import scaled_settings
 
     graph, rate_bps = load_topology(topology), optional_rate(rate)
+    routed = lab.routed_options(overlay, underlay, routing, checksums, broker, agents)
     plans = [
-        make_plan(graph, scheme, fabric, rate_bps, mtu, seed, demands)
+        make_plan(graph, scheme, fabric, rate_bps, mtu, seed, demands, routed)
         for scheme in results.split_schemes(schemes)
     ]
     workload = load_workload(plans[0].topology, traffic, duration, sizes, load, arrivals)
@@ -55,10 +62,27 @@ def bench(
         runs = bench(name, plans, workload, range(seed, seed + seeds), progress)
     scaled = {str(plan.scheme): scaled_settings(plan) for plan in plans}
     about = {"topology": topology, "fabric": fabric, "traffic": traffic, "duration_s": duration}
-    results.print_results(runs, as_json, **about, scaled_settings=scaled)
+    options = plans[0].routed and vars(plans[0].routed)
+    results.print_results(runs, as_json, **about, routed=options, scaled_settings=scaled)
+    if routed and agents != "all" and not as_json:
+        _print_hosts(runs, routed.agent_hosts(graph))
     for scheme, settings in scaled.items() if not as_json else ():
-        print_scaled(scheme, settings)
+        lab.print_scaled(scheme, settings)
     results.save_report(report, "Benchmark", plans[0].topology, runs, about)
+
+
+def _print_hosts(runs: Sequence[Run], agent_hosts: Collection[str]) -> None:
+    """What each host sent, to show how those without an agent fare."""
+    schemes = {summary.scheme: summary.host_throughput_bps for summary in summarise(runs)}
+    stdout.print()
+    print_table(
+        ["host", "agent", *schemes],
+        (
+            [host, "yes" if host in agent_hosts else "no"]
+            + [format_rate(rates[host]) for rates in schemes.values()]
+            for host in next(iter(schemes.values()))
+        ),
+    )
 
 
 @contextlib.contextmanager

@@ -10,6 +10,7 @@ import typer
 from tpm.cli.options import JsonOption, RateOption, SeedOption, TopologyArgument, optional_rate
 from tpm.cli.output import print_json, print_table, stderr, stdout
 from tpm.errors import InputError, unknown
+from tpm.lab.plan import RoutedOptions
 from tpm.schemes.registry import DEFAULT_SCHEME
 from tpm.topology import load_topology
 from tpm.units import format_rate, parse_rate
@@ -36,6 +37,32 @@ DemandsOption = Annotated[
 ]
 
 
+def _routed_option(flag: str, help: str) -> Any:
+    return typer.Option(flag, help=help, rich_help_panel="With --fabric routed")
+
+
+OverlayOption = Annotated[str, _routed_option("--overlay", "Linux's vxlan, or ovn with Geneve.")]
+UnderlayOption = Annotated[str, _routed_option("--underlay", "ipv4 or ipv6.")]
+RoutingOption = Annotated[
+    str, _routed_option("--routing", "static, or FRR's bgp over unnumbered links.")
+]
+ChecksumsOption = Annotated[
+    bool, _routed_option("--checksums/--no-checksums", "The tunnels' outer UDP checksums.")
+]
+BrokerOption = Annotated[
+    bool, _routed_option("--broker/--no-broker", "Whether the agents have an MQTT broker.")
+]
+AgentsOption = Annotated[
+    str, _routed_option("--agents", "The hosts that run an agent: all, half, none, or h0,h3.")
+]
+
+
+def routed_options(*values: Any) -> RoutedOptions | None:
+    """The options above, in their order. None if all have their defaults."""
+    options = RoutedOptions(*values)
+    return None if options == RoutedOptions() else options
+
+
 class LinkState(StrEnum):
     UP = "up"
     DOWN = "down"
@@ -57,6 +84,12 @@ def up(
     rate: RateOption = None,
     mtu: MtuOption = None,
     demands: DemandsOption = None,
+    overlay: OverlayOption = "vxlan",
+    underlay: UnderlayOption = "ipv4",
+    routing: RoutingOption = "static",
+    checksums: ChecksumsOption = True,
+    broker: BrokerOption = True,
+    agents: AgentsOption = "all",
     seed: SeedOption = 0,
     name: NameOption = "lab",
     as_json: JsonOption = False,
@@ -65,9 +98,9 @@ def up(
     from tpm.lab import building
     from tpm.lab.fabrics.base import make_plan
 
-    plan = make_plan(
-        load_topology(topology), scheme, fabric, optional_rate(rate), mtu, seed, demands
-    )
+    graph = load_topology(topology)
+    routed = routed_options(overlay, underlay, routing, checksums, broker, agents)
+    plan = make_plan(graph, scheme, fabric, optional_rate(rate), mtu, seed, demands, routed)
     _print_status(building.up(name, plan, stderr.print), as_json)
 
 
@@ -95,10 +128,8 @@ def execute(
     known = topology.hosts if tenant else topology.hosts + topology.switches
     if node not in known:
         raise InputError(unknown("host" if tenant else "node", node, known))
-    if topology.is_host(node):
-        its = Host(lab, node).environment
-    else:
-        its = OpenVSwitch(lab).environment | fabric_of(lab).environment()
+    own = Host(lab, node) if topology.is_host(node) else OpenVSwitch(lab)
+    its = fabric_of(lab).environment() | own.environment
     words = inside(lab.tenant_namespace(node) if tenant else lab.namespace_of(node), command)
     os.execvpe("ip", words, os.environ | its | {"PATH": search_path(), OWNER_VARIABLE: lab.owner})
 
@@ -117,6 +148,15 @@ def link(
     loss: Annotated[
         float | None, typer.Option("--loss", help="Silently drop this share of frames, like 0.2.")
     ] = None,
+    larger_than: Annotated[
+        int | None,
+        typer.Option(
+            "--larger-than",
+            metavar="BYTES",
+            min=1,
+            help="With blackhole or --loss: drop only larger packets, as a wrong MTU does.",
+        ),
+    ] = None,
     one_way: Annotated[bool, typer.Option("--one-way", help="Drop only from A to B.")] = False,
     name: NameOption = "lab",
 ) -> None:
@@ -124,6 +164,8 @@ def link(
     from tpm.lab import links
     from tpm.lab.fabrics.base import check_rate, fabric_of
 
+    if larger_than and loss is None and state != LinkState.BLACKHOLE:
+        raise InputError("--larger-than says which packets to drop; add blackhole or --loss")
     if (state, rate, loss) == (None, None, None):
         raise InputError("say what to do with the link: down, blackhole, up, --loss or --rate")
     if loss is not None and not 0 <= loss <= 1:
@@ -137,7 +179,8 @@ def link(
     lab = _open(name)
     for each in links.links_between(lab, a, b):
         if loss is not None:
-            links.set_loss(lab, (end for end in each.ends if end.node == a or not one_way), loss)
+            senders = (end for end in each.ends if end.node == a or not one_way)
+            links.set_loss(lab, senders, loss, larger_than or 0)
         if state is not None:
             links.set_carrier(lab, each, state != LinkState.DOWN)
         if rate is not None:

@@ -22,7 +22,7 @@ def start_bridges(lab: Lab) -> Topology:
         switch: Control(ovsdb=ovs.remote, datapath_id=index + 1)
         for switch, index in topology.switch_index.items()
     }
-    commands = ["set Open_vSwitch . next_cfg=1"]
+    commands = []
     for switch in topology.switches:
         bridge, datapath_id = lab.short_name(switch), control[switch].datapath_id
         commands.append(add_bridge(bridge))
@@ -32,8 +32,7 @@ def start_bridges(lab: Lab) -> Topology:
             commands.append(add_shaped_port(bridge, name))
             commands.append(f"set Interface {name} ofport_request={number + 1}")
     ovs.start(commands)
-    progress = ["get Open_vSwitch . cur_cfg"]
-    ovs.switch.wait_until(lambda: int(ovs.vsctl(progress)), "open its bridges")
+    ovs.wait_for_bridges()
     managed = replace(topology, control=control)
     (lab.directory / MANAGED_FILE).write_text(dump_topology(managed))
     return managed

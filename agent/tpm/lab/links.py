@@ -5,9 +5,11 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from tpm.errors import InputError, unknown
+from tpm.lab import classic_bpf as bpf
 from tpm.lab.fabrics.base import fabric_of
 from tpm.lab.lab import Lab
 from tpm.lab.processes import batch, in_parallel
+from tpm.lab.routed.control_traffic import CONTROL_TRAFFIC
 from tpm.switches.namespace import call_in
 from tpm.topology import Link, Port
 from tpm.wire.format import SIGNAL_ETHERTYPE
@@ -15,6 +17,8 @@ from tpm.wire.format import SIGNAL_ETHERTYPE
 # A shaper whose timer fires this late, on a busy machine, still makes up for it.
 _BURST_S = 0.004
 _LOSS_PRIORITY = 1
+_ETHERNET_BYTES = 14
+_DROP, _GO_ON = 2, bpf.MAX_WORD  # tc's verdicts
 
 
 def links_between(lab: Lab, a: str, b: str) -> list[Link]:
@@ -45,6 +49,16 @@ def shape(lab: Lab) -> None:
     in_parallel(lambda namespace: batch("tc", namespace, scripts[namespace]), scripts)
 
 
+def favour(lab: Lab, match: bpf.Program, protocol: str = "all") -> None:
+    """Queue with the signalling, on every link, the frames that a program matches."""
+    scripts = defaultdict[str, list[str]](list)
+    for link in lab.topology.links:
+        for namespace, name in map(lab.interface, link.ends if link.rate_bps else ()):
+            place = f"dev {name} parent 1: protocol {protocol}"
+            scripts[namespace].append(f"filter add {place} bpf {bpf.classifier(match)} flowid 1:2")
+    in_parallel(lambda namespace: batch("tc", namespace, scripts[namespace]), scripts)
+
+
 def reshape(lab: Lab, link: Link, rate_bps: int) -> None:
     for namespace, name in map(lab.interface, link.ends):
         batch("tc", namespace, _classes(lab, name, rate_bps))
@@ -64,25 +78,34 @@ def set_carrier(lab: Lab, link: Link, up: bool) -> None:
     fabric_of(lab).carrier_changed()
 
 
-def set_loss(lab: Lab, ports: Iterable[Port], share: float) -> None:
-    """Silently drop this share of the frames that leave by each port.
+def set_loss(lab: Lab, ports: Iterable[Port], share: float, larger_than_bytes: int = 0) -> None:
+    """Silently drop this share of the packets that leave by each port, or of the large ones.
 
-    Not every kernel has netem, so a classic BPF program draws the lots.
+    The size is a packet's without its Ethernet header, as an MTU counts it. Not every kernel has
+    netem, so a classic BPF program makes the random choice.
     """
-    load_random, jump_if_above, stop = 0x20, 0x25, 0x06
-    random_word, drop, go_on = 0xFFFF_F038, 2, 0xFFFF_FFFF
-    program = [
-        (load_random, 0, 0, random_word),
-        (jump_if_above, 1, 0, round(share * 0xFFFF_FFFF)),
-        (stop, 0, 0, drop),
-        (stop, 0, 0, go_on),
-    ]
-    bytecode = ",".join([str(len(program)), *(" ".join(map(str, step)) for step in program)])
-    for namespace, name in map(lab.interface, ports):
-        place = f"dev {name} egress priority {_LOSS_PRIORITY} handle 1 bpf"
+    program = bpf.bytecode(
+        [
+            *(CONTROL_TRAFFIC if lab.plan.routed else ()),
+            "other",
+            bpf.LOAD_LENGTH,
+            bpf.if_above(larger_than_bytes + _ETHERNET_BYTES, otherwise="match"),
+            bpf.LOAD_RANDOM,
+            bpf.if_above(round(share * bpf.MAX_WORD), "match"),
+            bpf.result(_DROP),
+            "match",
+            bpf.result(_GO_ON),
+        ]
+    )
+    for port in ports:
+        # A host would learn of a drop on its own interface, where the agent's program runs too.
+        on_far_end = lab.plan.routed and lab.topology.is_host(port.node)
+        namespace, name = lab.interface(lab.topology.peer(port) if on_far_end else port)
+        hook = "ingress" if on_far_end else "egress"
+        place = f"dev {name} {hook} priority {_LOSS_PRIORITY} handle 1 bpf"
         commands = [
             f"qdisc replace dev {name} clsact",
-            f"filter replace {place} direct-action bytecode '{bytecode}'",
+            f"filter replace {place} direct-action {program}",
         ]
         batch("tc", namespace, commands if share else [*commands, f"filter delete {place}"])
 

@@ -10,7 +10,7 @@ import selectors
 import socket
 import struct
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -79,6 +79,12 @@ class Load:
     @property
     def done(self) -> bool:
         return not self._unfinished
+
+    def delivered_by_source(self) -> Counter[str]:
+        delivered = Counter[str]()
+        for connection in self.connections:
+            delivered[connection.transfer.source] += connection.delivered_bytes
+        return delivered
 
     def run_until(self, end_s: float) -> None:
         """Or until all transfers are done. Afterwards, all that has arrived has been counted."""

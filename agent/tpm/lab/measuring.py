@@ -4,7 +4,7 @@ import os
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -32,13 +32,14 @@ _QUIET_TIMEOUT_S = 5.0
 @dataclass(frozen=True)
 class _Snapshot:
     at_s: float
-    delivered_bytes: int
+    delivered_bytes: Counter[str]
+    """By the host that sent them."""
     link_bytes: dict[Port, int]
     cpu_ticks: tuple[int, int]
     counters: Counter[str]
 
     @classmethod
-    def take(cls, lab: Lab, at_s: float, delivered_bytes: int) -> Self:
+    def take(cls, lab: Lab, at_s: float, delivered_bytes: Counter[str]) -> Self:
         return cls(at_s, delivered_bytes, sent_bytes(lab), _cpu_ticks(), _counters(lab))
 
 
@@ -59,14 +60,17 @@ def measure(
             samples.append((load.now_s, load.delivered_bytes))
             progress(load.now_s)
 
+    def snapshot() -> Future[_Snapshot]:
+        return aside.submit(_Snapshot.take, lab, samples[-1][0], load.delivered_by_source())
+
     _wait_for_quiet(lab)
-    before = _Snapshot.take(lab, 0.0, 0)
+    before = _Snapshot.take(lab, 0.0, Counter())
     # Asking every agent takes a while, and the connections must be served meanwhile.
     with Load(lab, transfers, seed, fabric.socket_protocol) as load, ThreadPoolExecutor(1) as aside:
         run_until(min(SETTLE_S, duration_s / 2) if endless else 0)
-        settling = aside.submit(_Snapshot.take, lab, *samples[-1]) if endless else None
+        settling = snapshot() if endless else None
         run_until(duration_s)
-        ending = aside.submit(_Snapshot.take, lab, *samples[-1])
+        ending = snapshot()
         deadline_s = duration_s * (1 + DRAIN_FACTOR)
         while load.now_s < deadline_s and any(map(_is_under_way, load.connections)):
             run_until(min(deadline_s, load.now_s + _INTERVAL_S))
@@ -80,6 +84,11 @@ def measure(
         for port, count in last.link_bytes.items()
         if (rate_bps := lab.rate_bps(lab.topology.link_at(port)))
     }
+    host_throughput_bps = {
+        host: 8 * (last.delivered_bytes[host] - first.delivered_bytes[host]) / span_s
+        for host in lab.topology.hosts
+        if host in last.delivered_bytes
+    }
     moves = {port: flow["moves"] for port, flow in flows.items()}
     fullest = [
         _fullest_link(lab, link_loads, each.transfer, flows.get(each.source_port))
@@ -90,7 +99,8 @@ def measure(
     return Run(
         scheme=str(lab.plan.scheme),
         seed=seed,
-        throughput_bps=8 * (last.delivered_bytes - first.delivered_bytes) / span_s,
+        throughput_bps=sum(host_throughput_bps.values()),
+        host_throughput_bps=host_throughput_bps,
         outcomes=[
             Outcome(each.transfer, each.delivered_bytes, each.fct_s, moves.get(each.source_port, 0))
             for each in load.connections

@@ -10,7 +10,7 @@ PROGRAMS = dict.fromkeys(
     ("ovs-vswitchd", "ovsdb-server", "ovsdb-tool", "ovs-vsctl", "ovs-appctl"), "openvswitch-switch"
 )
 
-_QUIET = ("--no-chdir", "-vsyslog:off", "-vconsole:warn")
+QUIET = ("--no-chdir", "-vsyslog:off", "-vconsole:warn")
 
 
 class OpenVSwitch:
@@ -33,14 +33,19 @@ class OpenVSwitch:
         self.directory.mkdir(exist_ok=True)
         file = self.directory / "conf.db"
         run(["ovsdb-tool", "create", file])
-        server = ["ovsdb-server", str(file), f"--remote=p{self.remote}", "--pidfile", *_QUIET]
+        server = ["ovsdb-server", str(file), f"--remote=p{self.remote}", "--pidfile", *QUIET]
         self.database.start(server, self.namespace, self.environment)
         self.database.wait_until((self.directory / "db.sock").exists, "listen")
         few_threads = "other_config:n-handler-threads=1 other_config:n-revalidator-threads=1"
-        self.vsctl(["init", f"set Open_vSwitch . {few_threads}", *commands], "--no-wait")
-        switch = ["ovs-vswitchd", self.remote, "--pidfile", "--disable-system", *_QUIET]
+        self.vsctl(["init", f"set Open_vSwitch . next_cfg=1 {few_threads}", *commands], "--no-wait")
+        switch = ["ovs-vswitchd", self.remote, "--pidfile", "--disable-system", *QUIET]
         # Preempting the agents for every packet would leave them no time on a small machine.
         self.switch.start(["chrt", "--batch", "0", *switch], self.namespace, self.environment)
+
+    def wait_for_bridges(self) -> None:
+        """Wait until `ovs-vswitchd` has made what `start` set up."""
+        progress = ["get Open_vSwitch . cur_cfg"]
+        self.switch.wait_until(lambda: int(self.vsctl(progress)), "open its bridges")
 
     def vsctl(self, commands: Iterable[str], *options: str) -> str:
         words = [word for command in commands for word in ("--", *command.split())]

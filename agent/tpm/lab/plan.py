@@ -8,6 +8,7 @@ from tpm.schemes.registry import SchemeChoice
 from tpm.topology import Topology
 
 _JUMBO_MTU = 4000
+_CHOICES = {"overlay": ("vxlan", "ovn"), "underlay": ("ipv4", "ipv6"), "routing": ("static", "bgp")}
 
 
 @dataclass(frozen=True)
@@ -17,11 +18,17 @@ class RoutedOptions:
     overlay: str = "vxlan"
     underlay: str = "ipv4"
     routing: str = "static"
+    """Under bgp, the links between routers are unnumbered."""
     checksums: bool = True
     """Whether tunnel packets carry an outer UDP checksum."""
     broker: bool = True
     agents: str = "all"
     """The hosts that run an agent: all, half, none, or names with commas between them."""
+
+    def __post_init__(self) -> None:
+        for option, known in _CHOICES.items():
+            if (value := getattr(self, option)) not in known:
+                raise InputError(unknown(option, value, known))
 
     def agent_hosts(self, topology: Topology) -> tuple[str, ...]:
         """Half is every second host, so that racks have both kinds."""

@@ -47,7 +47,7 @@ def inside(namespace: str | None, command: Command) -> list[str]:
     return [*(("ip", "netns", "exec", namespace) if namespace else ()), *map(str, command)]
 
 
-def run(command: Command, namespace: str | None = None, stdin: str = "") -> str:
+def run(command: Command, namespace: str | None = None, stdin: str = "", check: bool = True) -> str:
     """Return what a command prints. If it fails, its own complaint is the error."""
     result = subprocess.run(
         inside(namespace, command),
@@ -57,7 +57,7 @@ def run(command: Command, namespace: str | None = None, stdin: str = "") -> str:
         text=True,
         check=False,
     )
-    if result.returncode:
+    if check and result.returncode:
         complaint = " ".join((result.stderr or result.stdout).split())
         raise TpmError(f"{command[0]} failed{f' in {namespace}' if namespace else ''}: {complaint}")
     return result.stdout

@@ -63,6 +63,8 @@ class Run:
     """What a reader must know to judge the figures, such as that the CPU was the limit."""
     baseline: str = NON_BLOCKING
     """The scheme whose run with the same seed this one is a share of."""
+    host_throughput_bps: Mapping[str, float] = field(default_factory=dict)
+    """Each sending host's part of the throughput, where it is measured."""
 
 
 @dataclass(frozen=True)
@@ -109,6 +111,8 @@ class Summary:
     by_size: Sequence[SizeFigures]
     seeds: Sequence[SeedFigures]
     notes: Sequence[str]
+    host_throughput_bps: Mapping[str, float] = field(default_factory=dict)
+    """What each host sent, as the mean over the seeds in which it had traffic."""
 
 
 def summarise(runs: Sequence[Run]) -> list[Summary]:
@@ -167,6 +171,10 @@ def _summary(runs: Sequence[Run], throughputs: Mapping[tuple[str, int], float]) 
         by_size=_size_figures(outcome for run in runs for outcome in run.outcomes),
         seeds=seeds,
         notes=list(dict.fromkeys(note for run in runs for note in run.notes)),
+        host_throughput_bps={
+            host: fmean(r.host_throughput_bps[host] for r in runs if host in r.host_throughput_bps)
+            for host in dict.fromkeys(host for run in runs for host in run.host_throughput_bps)
+        },
     )
 
 

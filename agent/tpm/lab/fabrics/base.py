@@ -123,7 +123,7 @@ class Fabric(ABC):
         return settings.model_dump(mode="json", exclude_unset=True, exclude_none=True)
 
     def environment(self) -> dict[str, str]:
-        """For commands that are run on a switch."""
+        """For commands that are run on a node."""
         return {}
 
     def set_rate(self, port: Port, rate_bps: int) -> None:  # noqa: B027
@@ -172,7 +172,9 @@ def make_plan(
     topology = kind.adapt(topology).with_default_rate(rate_bps or kind.default_rate_bps)
     mtu = kind.default_mtu if mtu is None else mtu
     if routed and not kind.default_options:
-        raise InputError(f"the {fabric} fabric has no overlay to choose for; use --fabric routed")
+        raise InputError(
+            "the options for the overlay, routing, broker and agents need --fabric routed"
+        )
     routed = routed or kind.default_options
     overhead_bytes = kind.overhead_bytes(routed)
     if not MIN_TENANT_MTU + overhead_bytes <= mtu <= MAX_MTU:

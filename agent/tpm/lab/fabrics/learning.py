@@ -2,15 +2,15 @@
 
 import asyncio
 from abc import abstractmethod
-from collections import defaultdict
 from typing import Any
 
-from tpm.lab import broker, openvswitch
+from tpm.lab import broker, links, openvswitch
 from tpm.lab.bridges import start_bridges
+from tpm.lab.classic_bpf import Instruction, if_equal, load_half
 from tpm.lab.fabrics.base import Baseline, Fabric
 from tpm.lab.lab import Lab
 from tpm.lab.plan import Plan
-from tpm.lab.processes import batch, in_parallel, require_programs
+from tpm.lab.processes import require_programs
 from tpm.schemes.host.tpm.settings import TpmSettings, TreeSettings
 from tpm.schemes.host.tpm.stp import plan_in_force
 from tpm.schemes.trees import plan as trees
@@ -19,6 +19,8 @@ from tpm.wire.format import SIGNAL_ETHERTYPE
 
 PLAN_FILE = "plan.json"
 """In the lab's directory: the trees that its agents read."""
+
+_VLAN_ETHERTYPE = 0x8100
 
 
 class _LearningFabric(Fabric):
@@ -98,21 +100,11 @@ def _favour_tagged_signalling(lab: Lab) -> None:
     The kernel holds the outer tag either in the frame or beside it, so a classic BPF program looks
     for the ethertype behind none, one and two.
     """
-    load_half, jump_if_equal, stop = 0x28, 0x15, 0x06
-    tag, no, yes = 0x8100, 0, 0xFFFF_FFFF
-    program: list[tuple[int, int, int, int]] = []
+    program: list[Instruction] = []
     for depth in range(3):
-        to_no = 3 * (2 - depth)
         program += [
-            (load_half, 0, 0, 12 + 4 * depth),
-            (jump_if_equal, to_no + 2, 0, SIGNAL_ETHERTYPE),
-            (jump_if_equal, 0, to_no, tag),
+            load_half(12 + 4 * depth),
+            if_equal(SIGNAL_ETHERTYPE, "match"),
+            if_equal(_VLAN_ETHERTYPE, otherwise="other"),
         ]
-    program += [(stop, 0, 0, no), (stop, 0, 0, yes)]
-    bytecode = ",".join([str(len(program)), *(" ".join(map(str, step)) for step in program)])
-    scripts = defaultdict(list)
-    for link in lab.topology.links:
-        for namespace, name in map(lab.interface, link.ends if link.rate_bps else ()):
-            place = f"dev {name} parent 1: protocol 802.1Q"
-            scripts[namespace].append(f"filter add {place} bpf bytecode '{bytecode}' flowid 1:2")
-    in_parallel(lambda namespace: batch("tc", namespace, scripts[namespace]), scripts)
+    links.favour(lab, program, "802.1Q")

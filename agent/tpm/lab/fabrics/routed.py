@@ -11,21 +11,25 @@ from dataclasses import replace
 from typing import Any
 
 from tpm.errors import InputError
-from tpm.lab import broker
+from tpm.lab import broker, links
 from tpm.lab.fabrics import mptcp
 from tpm.lab.fabrics.base import Baseline, Fabric
 from tpm.lab.lab import Lab
 from tpm.lab.plan import Plan, RoutedOptions
 from tpm.lab.processes import batch, in_parallel, require_programs
+from tpm.lab.routed import bgp
+from tpm.lab.routed.control_traffic import CONTROL_TRAFFIC
 from tpm.lab.routed.overlay import Overlay
+from tpm.lab.routed.ovn import Ovn
 from tpm.lab.routed.underlay import Underlay
 from tpm.lab.routed.vxlan import Vxlan
 from tpm.schemes.registry import SCHEMES
 from tpm.topology import Topology
 
-_OVERLAYS: dict[str, type[Overlay]] = {"vxlan": Vxlan}
+_OVERLAYS: dict[str, type[Overlay]] = {"vxlan": Vxlan, "ovn": Ovn}
 _AGENT_SCHEMES = ("adaptive", "rehash")
 _PLAIN_ECMP = "ecmp"
+_IPV6_MIN_MTU = 1280
 
 
 class RoutedFabric(Fabric):
@@ -36,7 +40,6 @@ class RoutedFabric(Fabric):
         assert lab.plan.routed
         self.options = lab.plan.routed
         self.overlay = _OVERLAYS[self.options.overlay](lab)
-        self.underlay = Underlay(lab)
         self._mptcp = lab.plan.scheme.name == mptcp.SCHEME
         self.socket_protocol = socket.IPPROTO_MPTCP if self._mptcp else 0
 
@@ -55,13 +58,23 @@ class RoutedFabric(Fabric):
 
     @classmethod
     def check_cabling(cls, topology: Topology, host: str, scheme: str) -> None:
-        if len(topology.peers(host)) > 2:
-            raise InputError(f"{host} has more than two links", topology.name)
+        """How many links a host may have depends on the overlay, so `check` sees to it."""
 
     @classmethod
     def check(cls, plan: Plan) -> None:
         assert plan.routed
-        require_programs({"bridge": "iproute2"} | _OVERLAYS[plan.routed.overlay].programs)
+        overlay = _OVERLAYS[plan.routed.overlay]
+        for host in plan.topology.hosts:
+            if (count := len(plan.topology.peers(host))) > overlay.max_uplinks:
+                limit = f"--overlay {plan.routed.overlay} takes {overlay.max_uplinks} at most"
+                raise InputError(f"{host} has {count} links, and {limit}", plan.topology.name)
+        if plan.routed.underlay == "ipv6" and plan.mtu < _IPV6_MIN_MTU:
+            raise InputError(f"an IPv6 underlay needs --mtu {_IPV6_MIN_MTU} or more")
+        require_programs(overlay.programs)
+        if plan.routed.routing == "bgp":
+            if plan.mtu < _IPV6_MIN_MTU:
+                raise InputError(f"unnumbered BGP runs on IPv6, which needs --mtu {_IPV6_MIN_MTU}")
+            bgp.require_frr()
         if not cls.runs_agents(plan.scheme.name):
             mptcp.check_without_agent(plan.scheme)
             return
@@ -87,11 +100,13 @@ class RoutedFabric(Fabric):
         return {switch: lab.namespace(lab.short_name(switch)) for switch in lab.topology.switches}
 
     def start(self) -> None:
-        lab, hosts = self.lab, self.lab.topology.hosts
-        in_parallel(self.underlay.start_router, lab.topology.switches)
-        self.underlay.route_routers()
+        lab, hosts, underlay = self.lab, self.lab.topology.hosts, Underlay(self.lab)
+        links.favour(lab, CONTROL_TRAFFIC)
+        in_parallel(underlay.start_router, lab.topology.switches)
+        if self.options.routing == "bgp":
+            bgp.Bgp(lab).start()
         self.overlay.prepare()
-        in_parallel(lambda h: self.underlay.start_host(h, self.overlay.underlay_devices(h)), hosts)
+        in_parallel(lambda h: underlay.start_host(h, self.overlay.underlay_devices(h)), hosts)
         self.overlay.start()
         if self._mptcp:
             in_parallel(
@@ -100,8 +115,12 @@ class RoutedFabric(Fabric):
         if self.options.broker and self.runs_agents(lab.plan.scheme.name):
             broker.Broker(lab).start()
 
+    def environment(self) -> dict[str, str]:
+        return self.overlay.environment()
+
     def carrier_changed(self) -> None:
-        self.underlay.route_routers()
-        for host in self.lab.topology.hosts:
-            if len(self.lab.topology.peers(host)) > 1:
-                self.underlay.route_host(host, self.overlay.underlay_devices(host))
+        topology, underlay = self.lab.topology, Underlay(self.lab)
+        in_parallel(underlay.route_router, topology.switches)
+        for host in topology.hosts:
+            if len(topology.peers(host)) > 1:
+                underlay.route_host(host, self.overlay.underlay_devices(host))

@@ -11,6 +11,7 @@ from tpm.topology import Port
 class Overlay(ABC):
     header_bytes: ClassVar[int]
     """What a tunnel adds to a tenant's packet, besides the outer IP header."""
+    max_uplinks: ClassVar[int] = 2
     programs: ClassVar[dict[str, str]] = {}
     """Those that it needs, with their Debian packages."""
 
@@ -27,6 +28,10 @@ class Overlay(ABC):
         """The device that is to hold the address of each of a host's ports."""
         ports = (Port(host, number) for number in self.lab.topology.peers(host))
         return {port: self.lab.interface(port).name for port in ports}
+
+    def environment(self) -> dict[str, str]:
+        """With this, the overlay's own tools talk to the lab's daemons."""
+        return {}
 
     @abstractmethod
     def start(self) -> None:

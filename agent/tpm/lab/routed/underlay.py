@@ -1,18 +1,23 @@
 """The underlay's interfaces, and static routes that do what a routing protocol would."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
+from functools import cached_property
 
 from tpm.lab.cabling import disable_offloads, set_sysctls
 from tpm.lab.lab import Lab
-from tpm.lab.processes import batch, in_parallel
+from tpm.lab.processes import batch
 from tpm.lab.routed.addresses import Addresses
 from tpm.lab.routed.forwarding import accept_any_source, hash_settings, start_forwarding
 from tpm.topology import Port, Topology
 
 
 class Underlay:
+    """It routes over the links that are up when it is first used, so make one for each change."""
+
     def __init__(self, lab: Lab) -> None:
+        assert lab.plan.routed
+        self._static = lab.plan.routed.routing == "static"
         self._lab = lab
         self._addresses = Addresses(lab.plan)
 
@@ -21,6 +26,7 @@ class Underlay:
         start_forwarding(lab, switch)
         ports = self._ports(switch)
         self._number(switch, {port: lab.interface(port).name for port in ports})
+        self.route_router(switch)
         # A veth passes a checksum on unfinished, and the receiver then checks nothing. The last
         # hop finishes it, as the sender's card would have, so hosts keep their offloads.
         for port in ports:
@@ -36,35 +42,39 @@ class Underlay:
 
     def route_host(self, host: str, devices: dict[Port, str]) -> None:
         """Give a host a default route over those of its uplinks that are up."""
-        live = self._live()
-        if hops := [(devices[Port(host, n)], far) for n, far in live.peers(host).items()]:
+        if hops := [(devices[Port(host, n)], far) for n, far in self._live.peers(host).items()]:
             source = f"src {self._addresses.endpoint(host)}"
             route = f"route replace {self._default} {source} {self._next_hops(hops)}"
             batch("ip", self._lab.namespace_of(host), [route])
 
-    def route_routers(self) -> None:
-        """Route to each host over all shortest paths whose links are up."""
-        live = self._live()
-        distances = {host: live.distances([host]) for host in live.hosts}
+    def route_router(self, switch: str) -> None:
+        """Route to each host. Under BGP, only to those that are cabled to this router."""
+        lab, commands = self._lab, []
+        for host, ports in self.exits(switch).items():
+            endpoint = self._addresses.endpoint(host)
+            hops = [(lab.interface(port).name, lab.topology.peer(port)) for port in ports]
+            cabled = any(far.node == host for _, far in hops)
+            if cabled and not self._addresses.loopback(host):
+                continue  # the link's own subnet holds the endpoint
+            if cabled or (hops and self._static):
+                commands.append(f"route replace {endpoint} {self._next_hops(hops)}")
+            elif self._static and not lab.topology.links_between(switch, host):
+                commands.append(f"route replace unreachable {endpoint}")
+        batch("ip", lab.namespace_of(switch), commands)
 
-        def routes(switch: str) -> Iterator[str]:
-            for host, away in distances.items():
-                endpoint = self._addresses.endpoint(host)
-                if switch not in away:
-                    yield f"route replace unreachable {endpoint}"
-                    continue
-                hops = [
-                    (self._lab.interface(Port(switch, number)).name, far)
-                    for number, far in live.peers(switch).items()
-                    if away.get(far.node) == away[switch] - 1
-                    and (far.node == host or not live.is_host(far.node))
-                ]
-                if self._addresses.of_port(hops[0][1]) == endpoint:
-                    yield f"route replace {endpoint} dev {hops[0][0]}"
-                else:
-                    yield f"route replace {endpoint} {self._next_hops(hops)}"
-
-        in_parallel(lambda s: batch("ip", self._lab.namespace_of(s), routes(s)), live.switches)
+    def exits(self, switch: str) -> dict[str, list[Port]]:
+        """For each host, the ports that begin a shortest path to it over links that are up."""
+        live = self._live
+        return {
+            host: [
+                Port(switch, number)
+                for number, far in live.peers(switch).items()
+                if switch in distances
+                and distances.get(far.node) == distances[switch] - 1
+                and (far.node == host or not live.is_host(far.node))
+            ]
+            for host, distances in self._distances.items()
+        }
 
     @property
     def _default(self) -> str:
@@ -102,7 +112,12 @@ class Underlay:
     def _ports(self, node: str) -> list[Port]:
         return [Port(node, number) for number in self._lab.topology.peers(node)]
 
+    @cached_property
     def _live(self) -> Topology:
         topology, down = self._lab.topology, set(self._lab.down_links)
         links = (link for place, link in enumerate(topology.links) if place not in down)
         return replace(topology, links=tuple(links))
+
+    @cached_property
+    def _distances(self) -> dict[str, dict[str, int]]:
+        return {host: self._live.distances([host]) for host in self._live.hosts}

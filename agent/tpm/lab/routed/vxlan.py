@@ -3,6 +3,8 @@
 Broadcasts are copied to every other host, and the device learns where each tenant is.
 """
 
+from typing import ClassVar
+
 from tpm.lab.cabling import set_sysctls
 from tpm.lab.lab import TENANT_PORT
 from tpm.lab.processes import batch, in_parallel
@@ -14,6 +16,7 @@ VNI, UDP_PORT = 100, 4789
 
 class Vxlan(Overlay):
     header_bytes = 8 + 8 + 14  # UDP, VXLAN, Ethernet
+    programs: ClassVar = {"bridge": "iproute2"}
 
     def start(self) -> None:
         in_parallel(self._start_host, self.lab.topology.hosts)
