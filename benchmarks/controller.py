@@ -13,9 +13,10 @@ from tests.labs import lab_of
 from tests.manager.controller.rig import Rig, Stream, network
 from tests.support import wait_until
 from tpm.reproduce.reroute import LINKS
-from tpm.schemes.controller.dfsm.planner import DfsmSettings, Planner
+from tpm.schemes.controller.dfsm.planner import Planner
 from tpm.schemes.controller.dfsm.router import Dfsm
-from tpm.schemes.controller.wan.comparison import scaled_to
+from tpm.schemes.controller.dfsm.settings import DfsmSettings
+from tpm.schemes.controller.wan.ecmp import scaled_to
 from tpm.topology import load_topology
 from tpm.workload.demands import random_demands
 

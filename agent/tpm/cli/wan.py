@@ -8,10 +8,11 @@ import typer
 
 from tpm.cli.options import JsonOption, RateOption, SeedOption, TopologyArgument, optional_rate
 from tpm.cli.output import print_json, print_table, stderr, stdout
+from tpm.cli.progress import show_progress
 from tpm.cli.results import ReportOption, prepare_report
 from tpm.errors import InputError
 from tpm.topology import load_topology
-from tpm.workload.demands import random_demands, read_demands
+from tpm.workload.demands import random_demands, read_demands, sites_of
 
 if TYPE_CHECKING:
     from tpm.schemes.controller.wan.evaluation import Evaluation
@@ -48,9 +49,10 @@ def wan(
     as_json: JsonOption = False,
 ) -> None:
     """Plan DFSM between sites, beside ECMP, tunnels, per-flow paths and even splits."""
-    # NetworkX and NumPy are slow to import, and the other commands need not wait for them.
+    # NumPy is slow to import, and the other commands need not wait for it.
     from tpm.report import wan as report
-    from tpm.schemes.controller.wan.comparison import compare, scaled_to
+    from tpm.schemes.controller.wan.comparison import check_size, compare
+    from tpm.schemes.controller.wan.ecmp import scaled_to
 
     if load is not None and not 0 < load <= 100:
         raise InputError(f"--load is a share of a link, like 0.9, not {load:g}")
@@ -58,11 +60,14 @@ def wan(
     if demands_file:
         demands = read_demands(demands_file, topology)
     else:
+        sites = len(sites_of(topology))
+        check_size(topology, sites * (sites - 1), paths)
         demands, load = random_demands(topology, random.Random(seed)), load or DEFAULT_LOAD
     if load:
         demands = scaled_to(topology, demands, load)
     prepare_report(folder)
-    evaluations = compare(topology, demands, paths, propagation)
+    with show_progress() as progress:
+        evaluations = compare(topology, demands, paths, propagation, progress)
     about = report.describe(topology, demands)
     if folder:
         from tpm.report.wan_page import write_report  # matplotlib is optional, and slow to import
@@ -79,9 +84,10 @@ def wan(
 
 
 def _result(evaluation: "Evaluation") -> dict[str, Any]:
-    return vars(evaluation) | {
+    figures = {key: value for key, value in vars(evaluation).items() if key != "forwardings"}
+    return figures | {
         "max_utilisation": evaluation.links[0].utilisation,
         "overloaded": [link._asdict() for link in evaluation.overloaded],
         "links": [link._asdict() for link in evaluation.links],
-        "hops": [hop._asdict() for hop in evaluation.hops],
+        "hops": [hop._asdict() for hop in evaluation.hops()],
     }

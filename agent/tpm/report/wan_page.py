@@ -24,7 +24,7 @@ def write_report(folder: Path, about: str, evaluations: Sequence[Evaluation]) ->
     write_csv(folder / "results.csv", _FIGURES, figures)
     links = ([each.scheme, *link] for each in evaluations for link in each.links)
     write_csv(folder / "links.csv", ["scheme", *LinkLoad._fields], links)
-    hops = ([each.scheme, *hop] for each in evaluations for hop in each.hops)
+    hops = ([each.scheme, *hop] for each in evaluations for hop in each.hops())
     write_csv(folder / "hops.csv", ["scheme", *PairHop._fields], hops)
 
     page = Page("Wide-area plans")

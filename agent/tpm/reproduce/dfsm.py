@@ -6,8 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 from statistics import fmean
 from typing import NamedTuple
 
-from tpm.schemes.controller.dfsm.planner import DfsmSettings, Planner
-from tpm.schemes.controller.wan.comparison import compare, scaled_to
+from tpm.schemes.controller.dfsm.planner import Planner
+from tpm.schemes.controller.dfsm.settings import DfsmSettings
+from tpm.schemes.controller.wan.comparison import compare
+from tpm.schemes.controller.wan.ecmp import scaled_to
 from tpm.schemes.controller.wan.evaluation import Evaluation
 from tpm.topology import Topology
 from tpm.workload.demands import random_demands

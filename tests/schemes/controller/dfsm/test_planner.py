@@ -7,12 +7,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.schemes.controller.routing.graphs import RATE_BPS, demands_on, graph, graphs, without
-from tpm.schemes.controller.dfsm.planner import DfsmSettings, Planner
+from tpm.schemes.controller.dfsm.planner import Planner
 from tpm.schemes.controller.dfsm.router import Dfsm
+from tpm.schemes.controller.dfsm.settings import DfsmSettings
 from tpm.schemes.controller.routing.route import Pair, crossings, is_intact, merged
 from tpm.schemes.controller.routing.router import Measurement, Usage
 from tpm.schemes.controller.wan.candidates import Candidates
-from tpm.schemes.controller.wan.comparison import HopByHop, Tunnels, compare
+from tpm.schemes.controller.wan.comparison import compare
+from tpm.schemes.controller.wan.forwarding import HopByHop, Tunnels
 from tpm.schemes.controller.wan.latency import PACKET_BITS, Queues, split_by_latency
 from tpm.topology import Port
 from tpm.workload.demands import Demand
@@ -131,7 +133,7 @@ def test_every_scheme_plans_no_loop_and_shares_that_sum_to_1(topology, data):
         assert result.mean_latency_s is None or result.mean_latency_s > 0
         for demand in demands:
             onward, shares = defaultdict(list), defaultdict(float)
-            for hop in result.hops:
+            for hop in result.hops():
                 if (hop.src, hop.dst) == (demand.source, demand.destination):
                     onward[hop.at].append(hop.to)
                     shares[hop.at] += hop.share

@@ -5,7 +5,9 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import permutations
 
-from tpm.schemes.controller.dfsm.planner import DfsmSettings, Planner, share_change
+from tpm.schemes.controller.dfsm.allocation import share_change
+from tpm.schemes.controller.dfsm.planner import MAX_TRIALS, Planner
+from tpm.schemes.controller.dfsm.settings import DfsmSettings
 from tpm.schemes.controller.routing.route import (
     Pair,
     Route,
@@ -65,10 +67,12 @@ class Dfsm(Router[DfsmSettings]):
             earlier = self._planner.candidates
             self._planner = Planner(topology, demands, settings, self._published, earlier)
             self._planner.adjust(settings.max_trials)
+            urgent = self._planner.relieve()
         else:
             self._planner = Planner(topology, demands, settings)
-            self._planner.plan(settings.max_trials if settings.measure else None)
-        self._publish()
+            self._planner.plan(settings.max_trials if settings.measure else MAX_TRIALS)
+            urgent = self._planner.allocations.keys()
+        self._publish(urgent)
 
     def tick(self, measurement: Measurement) -> None:
         if self.settings.measure:
@@ -80,14 +84,16 @@ class Dfsm(Router[DfsmSettings]):
             self._planner.measure(measurement.loads_bps, self._rates_bps, self._published)
             self._planner.adjust(self.settings.max_trials)
             self._planner.resplit(RESPLIT_STEP)
-            self._publish()
+            self._publish(self._planner.relieve())
 
-    def _publish(self) -> None:
+    def _publish(self, urgent: Collection[Pair]) -> None:
+        """Small changes of shares are held back, except for the `urgent` pairs."""
         min_change = self.settings.min_share_change if self.settings.measure else 0.0
         published = {}
         for pair, allocation in self._planner.allocations.items():
             old, new = self._published.get(pair), allocation.route
-            if old and is_intact(old, self.topology) and share_change(old, new) <= min_change:
+            keepable = old and is_intact(old, self.topology) and pair not in urgent
+            if old and keepable and share_change(old, new) <= min_change:
                 new = old
             self.moves += bool(old and crossings(old).keys() != crossings(new).keys())
             published[pair] = new

@@ -19,16 +19,24 @@ PACKET_BITS = 1500 * 8
 # For planning, the curve therefore continues along its tangent at this utilisation.
 KNEE = 0.99
 
+SETTLING_ROUNDS = 40
+SETTLED_SHARE = 1e-3
+
 Vector = NDArray[np.float64]
 """One number for each direction of each link, in the order of `Queues.ports`."""
 
+Indices = NDArray[np.intp]
+
 Latencies = Mapping[Port, float]
+
+_ALL = slice(None)
 
 
 class Queues:
     """The links between switches, each direction a queue."""
 
     def __init__(self, topology: Topology, *, propagation: bool) -> None:
+        self.topology = topology
         self.ports = [
             Port(switch, number)
             for switch in sorted(topology.switches)
@@ -36,9 +44,11 @@ class Queues:
             if not topology.is_host(far.node)
         ]
         self.index = {port: index for index, port in enumerate(self.ports)}
+        self.far_end = {port: topology.peer(port).node for port in self.ports}
         self.between: defaultdict[tuple[str, str], list[Port]] = defaultdict(list)
         for port in self.ports:
-            self.between[port.node, topology.peer(port).node].append(port)
+            self.between[port.node, self.far_end[port]].append(port)
+        self.has_parallel_links = len(self.between) < len(self.ports)
         links = [topology.link_at(port) for port in self.ports]
         for link in links:
             if link.rate_bps is None:
@@ -67,11 +77,12 @@ class Queues:
         with np.errstate(divide="ignore"):
             return PACKET_BITS / np.maximum(self.rates_bps - loads_bps, 0) + self._delays_s
 
-    def penalties_s(self, loads_bps: Vector) -> Vector:
-        """The latencies up to `KNEE`, and finite beyond it."""
-        spare_bps = self.rates_bps - np.minimum(loads_bps, KNEE * self.rates_bps)
-        excess_bps = np.maximum(loads_bps - KNEE * self.rates_bps, 0)
-        return PACKET_BITS / spare_bps * (1 + excess_bps / spare_bps) + self._delays_s
+    def penalties_s(self, loads_bps: Vector, links: Indices | slice = _ALL) -> Vector:
+        """The latencies up to `KNEE`, and finite beyond it. `links` says whose loads are given."""
+        rates_bps = self.rates_bps[links]
+        spare_bps = rates_bps - np.minimum(loads_bps, KNEE * rates_bps)
+        excess_bps = np.maximum(loads_bps - KNEE * rates_bps, 0)
+        return PACKET_BITS / spare_bps * (1 + excess_bps / spare_bps) + self._delays_s[links]
 
     def penalties_by_port(self, loads_bps: Vector) -> Latencies:
         return self.by_port(self.penalties_s(loads_bps))
@@ -86,6 +97,8 @@ class PathLatencies(NamedTuple):
 
     @classmethod
     def join(cls, parts: Sequence["PathLatencies"]) -> "PathLatencies":
+        if len(parts) == 1:
+            return parts[0]
         paths = sum(part.paths for part in parts)
         mean_s = sum(part.paths * part.mean_s for part in parts) / paths
         squares = (p.paths * (p.deviation_s**2 + (p.mean_s - mean_s) ** 2) for p in parts)
@@ -96,10 +109,12 @@ def path_latencies(route: Route, latencies_s: Latencies) -> PathLatencies:
     """From the source, without listing the paths: merged ones can be very many."""
     onward: dict[str, PathLatencies] = {}
     for switch, hops in route.items():
-        parts = [
-            onward[to]._replace(mean_s=onward[to].mean_s + latencies_s[Port(switch, port)])
-            for port, to, _ in hops
-        ]
+        parts = []
+        for port, to, _ in hops:
+            paths, mean_s, deviation_s = onward[to]
+            parts.append(
+                PathLatencies(paths, mean_s + latencies_s[Port(switch, port)], deviation_s)
+            )
         onward[switch] = PathLatencies.join(parts) if parts else PathLatencies(1, 0.0, 0.0)
     return onward[switch]
 
@@ -118,8 +133,13 @@ def split_by_latency(route: Route, latencies_s: Latencies, step: float = 1.0) ->
     """
     paths: dict[str, int] = {}
     mean_s: dict[str, float] = {}
-    split = {}
+    split: dict[str, tuple[Hop, ...]] = {}
     for switch, hops in route.items():
+        if len(hops) == 1:  # most switches, and a plan spends most of its time here
+            port, to, _ = hops[0]
+            paths[switch], split[switch] = paths[to], hops
+            mean_s[switch] = latencies_s[Port(switch, port)] + mean_s[to]
+            continue
         via_s = [latencies_s[Port(switch, port)] + mean_s[to] for port, to, _ in hops]
         counts = [paths[hop.to] for hop in hops]
         paths[switch] = sum(counts) or 1
@@ -142,3 +162,8 @@ def path_weights(route: Route) -> dict[Port, float]:
             for switch, hops in route.items()
         }
     )
+
+
+def settling_step(turn: int) -> float:
+    """Ever smaller steps settle even where a link is so full that its latency is very steep."""
+    return 2 / (turn + 4)
