@@ -128,7 +128,7 @@ def test_a_frozen_switch_and_a_taken_one_are_named_and_the_third_is_served(
             await session.take_control()
             return await asyncio.to_thread(manager, "p4", rig.switches.file, "--once", status=1)
 
-    monkeypatch.setattr(p4runtime, "_ELECTION_ID", {"low": election_id})
+    monkeypatch.setattr(p4runtime, "_FIRST_ELECTION_ID", election_id)
     if election_id == 1:
         rig.switches.processes["s0"].send_signal(signal.SIGSTOP)
     else:

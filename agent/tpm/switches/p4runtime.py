@@ -22,7 +22,7 @@ from tpm.switches.settings import SwitchSettings
 
 DEADLINE_S = 3.0
 
-_ELECTION_ID = {"low": 1}  # the lowest there is: we never take a switch from another client
+_FIRST_ELECTION_ID = 1  # the lowest there is: we never take a switch from another client
 _UPDATES_PER_WRITE = 500
 _CHANNEL_OPTIONS = [
     ("grpc.enable_http_proxy", 0),
@@ -51,24 +51,34 @@ class P4Session:
         self._device_id = device_id
         self._pipeline = shipped_pipeline()
         self._stream: grpc.aio.StreamStreamCall = None
+        self._election_id = p4rt.Uint128(low=_FIRST_ELECTION_ID)
 
     async def take_control(self) -> None:
-        """Become the switch's primary client, as writing needs, until the session ends."""
+        """Become the switch's primary client, as writing needs, until the session ends.
+
+        A switch may remember the highest election id that it has seen, and let no lower one lead.
+        If it then has no primary, we claim that very id: a higher one could displace a client
+        that has arrived meanwhile.
+        """
         self._stream = self._stub.StreamChannel()
-        claim = {"device_id": self._device_id, "election_id": _ELECTION_ID}
         try:
             async with asyncio.timeout(DEADLINE_S):
-                await self._stream.write(p4rt.StreamMessageRequest(arbitration=claim))
-                await self._hear_arbitration()
+                answer = await self._claim()
+                if answer.status.code == code_pb2.NOT_FOUND:
+                    self._election_id = answer.election_id
+                    answer = await self._claim()
         except grpc.aio.AioRpcError as error:
             if error.code() == grpc.StatusCode.INVALID_ARGUMENT:  # it has our election id
                 raise SwitchError(_TAKEN) from None
             raise
+        if answer.status.code != code_pb2.OK:
+            raise SwitchError(_TAKEN)
 
     async def hold_control(self) -> None:
         """Wait for the switch to go away or another client to take it, and raise that."""
-        while True:
-            await self._hear_arbitration()
+        while (await self._read_arbitration()).status.code == code_pb2.OK:
+            pass
+        raise SwitchError(_TAKEN)
 
     async def runs_our_pipeline(self) -> bool:
         request = p4rt.GetForwardingPipelineConfigRequest(
@@ -84,7 +94,7 @@ class P4Session:
 
     async def reconcile(self, settings: SwitchSettings) -> Changes:
         """Send what the switch lacks. One that lacks nothing is only read, and keeps forwarding."""
-        ours = {"device_id": self._device_id, "election_id": _ELECTION_ID}
+        ours = {"device_id": self._device_id, "election_id": self._election_id}
         loads = not await self.runs_our_pipeline()
         if loads:
             request = p4rt.SetForwardingPipelineConfigRequest(
@@ -111,12 +121,15 @@ class P4Session:
         replies = self._stub.Read(request, timeout=DEADLINE_S)
         return [entity async for reply in replies for entity in reply.entities]
 
-    async def _hear_arbitration(self) -> None:
+    async def _claim(self) -> Message:
+        claim = {"device_id": self._device_id, "election_id": self._election_id}
+        await self._stream.write(p4rt.StreamMessageRequest(arbitration=claim))
+        return await self._read_arbitration()
+
+    async def _read_arbitration(self) -> Message:
         while (message := await self._stream.read()) is not grpc.aio.EOF:
             if message.HasField("arbitration"):
-                if message.arbitration.status.code != code_pb2.OK:
-                    raise SwitchError(_TAKEN)
-                return
+                return message.arbitration
         raise SwitchError("it closed the connection")
 
 
