@@ -21,6 +21,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from tests.labs import Tenant, connected, lab_of, socket_in
 from tests.support import TPMCTL, needs_root, tpmctl, tpmctl_json, wait_until
+from tpm.edge.daemon import metrics
 from tpm.edge.daemon.config import load_config
 from tpm.lab.hosts import Host
 from tpm.lab.processes import inside, run
@@ -97,6 +98,19 @@ def test_metrics_count_an_elephant_and_name_no_tenant(lab, elephant):
     version = Host(lab, "h0").ask("status")["version"]
     assert labels & {"s0", "s1"}
     assert labels <= {"h0", "adaptive", version, *lab.topology.switches}
+
+
+def test_idle_clients_of_the_metrics_cannot_use_up_the_agents_descriptors(lab):
+    with contextlib.ExitStack() as stack:
+        clients = [socket_in(lab.namespace_of("h0")) for _ in range(metrics.MAX_CLIENTS + 1)]
+        for client in clients:
+            stack.enter_context(client).connect(("127.0.0.1", 9469))
+        clients[-1].settimeout(metrics.TIMEOUT_S / 2)
+        assert clients[-1].recv(1) == b""
+        for client in clients[:-1]:
+            client.shutdown(socket.SHUT_WR)
+            assert client.recv(1) == b""
+    assert scrape(lab)
 
 
 def test_metrics_are_on_loopback_alone(lab):

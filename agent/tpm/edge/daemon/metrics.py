@@ -2,6 +2,9 @@
 
 They are worked out when they are asked for, so they cost nothing between scrapes. No label takes
 its value from a tenant's traffic: the number of series is bounded by the ToR's ports.
+
+`prometheus_client`'s own server gives each connection a thread, with no limit and no time-out, so
+idle clients could use up the file descriptors that the agent needs. This one bounds both.
 """
 
 import asyncio
