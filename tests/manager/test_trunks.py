@@ -118,7 +118,7 @@ def test_over_tls_both_sides_must_be_signed_by_the_authority(lab, managed, tmp_p
     authority, stranger = issue(tmp_path, "authority"), issue(tmp_path, "stranger")
     server, client = issue(tmp_path, "server", authority), issue(tmp_path, "client", authority)
     ovs, topology = OpenVSwitch(lab), tmp_path / "topology.yaml"
-    topology.write_text(managed.read_text().replace(ovs.remote, "ssl:127.0.0.1:6640"))
+    topology.write_text(managed.read_text().replace(ovs.remote, "ssl:localhost:6640"))
 
     def credentials(identity, trusted=authority):
         own = f"--private-key={identity.key}", f"--certificate={identity.certificate}"

@@ -4,6 +4,7 @@ import re
 
 import pytest
 
+from tests.pages import blocks
 from tests.support import wait_until
 from tests.vm.guest import PATIENCE_S
 from tests.vm.hypervisor import CONFIG, MTU, hypervisor_of
@@ -100,6 +101,26 @@ class TestAdaptive(Traffic):
         guest.run("systemctl restart openvswitch-switch")
         host.exchange()
         assert host.property("MainPID") == pid
+
+    def test_a_start_without_open_vswitch_ends_and_the_agent_waits_on(self, guest, host):
+        guest.run("systemctl stop tpm-agent openvswitch-switch ovs-vswitchd ovsdb-server")
+        guest.run("timeout 90 systemctl start tpm-agent")  # systemd's own limit, on a real host
+        assert "no OVSDB server answers" in host.property("StatusText")
+        pid = host.property("MainPID")
+        guest.run("systemctl start openvswitch-switch")
+        host.exchange()
+        assert host.property("MainPID") == pid
+
+    def test_the_manuals_drop_in_opens_the_sockets_of_another_user(self, guest, host):
+        drop_in = "/run/systemd/system/tpm-agent.service.d/override.conf"
+        sockets = "/run/openvswitch/db.sock /run/openvswitch/br-tpm.mgmt"
+        guest.run(f"systemctl stop tpm-agent; chown nobody {sockets}")
+        assert guest.attempt("systemctl start tpm-agent")[0] != 0
+        guest.wait_until("journalctl -u tpm-agent | grep 'belongs to nobody'")
+        guest.write(drop_in, *blocks("docs/operations.md", "ini"))
+        guest.run("systemctl daemon-reload; systemctl restart tpm-agent")
+        assert host.property("StatusText") == "h0 runs adaptive on br-tpm"
+        guest.run(f"chown root {sockets}; rm {drop_in}; systemctl daemon-reload")
 
 
 class TestTpm(Traffic):

@@ -77,9 +77,7 @@ async def _open(stack: AsyncExitStack, remote: str) -> Ovsdb:
     try:
         return await stack.enter_async_context(open_ovsdb(remote, COLUMNS))
     except Unreachable as error:
-        # The `ovs` library does not tell a failed handshake from a closed port.
-        hint = ", or check both sides' certificates" if remote.startswith("ssl:") else ""
-        raise Unreachable(f"{error}{hint}. No switch was changed") from None
+        raise Unreachable(f"{error}. No switch was changed") from None
 
 
 def _find_ports(database: Ovsdb, remote: str, topology: Topology, switch: str) -> dict[Port, Row]:

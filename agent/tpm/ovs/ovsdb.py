@@ -13,7 +13,9 @@ import ovs.jsonrpc
 import ovs.poller
 import ovs.timeval
 
-from tpm.errors import SetupError, TpmError
+from tpm.errors import TpmError
+from tpm.ovs.remotes import Unreachable as Unreachable
+from tpm.ovs.remotes import diagnose, resolve
 
 DATABASE = "Open_vSwitch"
 TIMEOUT_S = 10.0
@@ -23,17 +25,18 @@ Row = Any
 Transaction: TypeAlias = ovs.db.idl.Transaction
 
 
-class Unreachable(SetupError):
-    """No OVSDB server answers at an address."""
-
-
 @contextlib.asynccontextmanager
 async def open_ovsdb(remote: str, columns: Mapping[str, Sequence[str]]) -> AsyncIterator["Ovsdb"]:
     """Replicate the given columns of each table from a server such as `unix:/run/db.sock`."""
-    helper = ovs.db.idl.SchemaHelper(schema_json=await _fetch_schema(remote))
+    for address in await resolve(remote):
+        if schema := await _fetch_schema(address):
+            break
+    else:
+        raise Unreachable(await diagnose(remote))
+    helper = ovs.db.idl.SchemaHelper(schema_json=schema)
     for table, names in columns.items():
         helper.register_columns(table, list(names))
-    idl = ovs.db.idl.Idl(remote, helper)
+    idl = ovs.db.idl.Idl(address, helper)
     database = Ovsdb(idl, remote)
     running = asyncio.create_task(database._run())
     try:
@@ -118,6 +121,7 @@ class Ovsdb:
 
 
 async def _fetch_schema(remote: str) -> Any:
+    """None if no server answers."""
     session = ovs.jsonrpc.Session.open(remote)
     session.reconnect.set_max_tries(1)
     request = ovs.jsonrpc.Message.create_request("get_schema", [DATABASE])
@@ -144,7 +148,7 @@ async def _fetch_schema(remote: str) -> Any:
         pass
     finally:
         session.close()
-    raise Unreachable(f"no OVSDB server answers at {remote}; start Open vSwitch")
+    return None
 
 
 async def _block(register: Callable[[Any], None], wake: asyncio.Event) -> None:

@@ -7,7 +7,6 @@ long as one connection, and starting, reconnecting and reloading all go through 
 import asyncio
 import contextlib
 import logging
-import os
 import pkgutil
 import time
 from collections import Counter
@@ -33,6 +32,7 @@ from tpm.ovs.monitor import read_changes, watch
 from tpm.ovs.openflow import Disconnected, OpenFlowConnection, Refused, openflow, packet_in_frame
 from tpm.ovs.ovsdb import Unreachable, open_ovsdb
 from tpm.ovs.reconciler import Reconciler
+from tpm.ovs.remotes import access_problem
 from tpm.schemes.events import Decision, Flow, Move
 
 log = logging.getLogger(__name__)
@@ -70,9 +70,8 @@ class BridgeDatapath(Datapath):
         self._pinned = asyncio.Event()
 
     async def check(self) -> None:
-        database = self.config.file.bridge.run_directory / "db.sock"
-        if os.access(database, os.F_OK) and not os.access(database, os.W_OK):
-            raise SetupError(f"{database} is closed to this user; run tpm-agent as root")
+        if problem := access_problem(self.config.file.bridge.run_directory / "db.sock"):
+            raise SetupError(problem)
         await check_uplinks(self.config.file, self.encapsulation.overhead_bytes)
 
     async def run(self) -> None:

@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import logging
 import signal
+import time
 from pathlib import Path
 from typing import NoReturn
 
@@ -18,6 +19,9 @@ from tpm.errors import TpmError
 
 log = logging.getLogger(__name__)
 
+START_S = 20.0
+"""How long the start waits for the datapath. Units ordered after ours, such as libvirt's, wait
+with it, and systemd would end the agent after 90 s. The agent itself waits for ever."""
 STATUS_S = 1.0
 """How often the line that `systemctl status` shows is looked at."""
 
@@ -86,8 +90,10 @@ class Service:
     async def _announce(self, agent: Agent) -> NoReturn:
         file = agent.config.file
         well = f"{file.host} runs {file.scheme} on {agent.datapath.place}"
+        deadline_s = time.monotonic() + START_S
         while not agent.ready.is_set():
-            systemd.notify(f"STATUS={agent.trouble}")
+            started = ["READY=1"] if time.monotonic() >= deadline_s else []
+            systemd.notify(*started, f"STATUS={agent.trouble}")
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(STATUS_S):
                     await agent.ready.wait()
