@@ -63,13 +63,13 @@ def routed_options(*values: Any) -> RoutedOptions | None:
     return None if options == RoutedOptions() else options
 
 
-class LinkState(StrEnum):
+class LinkAction(StrEnum):
     UP = "up"
     DOWN = "down"
     BLACKHOLE = "blackhole"
 
 
-class AgentAction(StrEnum):
+class DaemonAction(StrEnum):
     START = "start"
     STOP = "stop"
 
@@ -139,7 +139,7 @@ def link(
     a: Annotated[str, typer.Argument(metavar="A")],
     b: Annotated[str, typer.Argument(metavar="B")],
     state: Annotated[
-        LinkState | None,
+        LinkAction | None,
         typer.Argument(
             help="Both ends notice down. A blackhole is up, and drops all. Up mends both."
         ),
@@ -164,25 +164,25 @@ def link(
     from tpm.lab import links
     from tpm.lab.fabrics.base import check_rate, fabric_of
 
-    if larger_than and loss is None and state != LinkState.BLACKHOLE:
+    if larger_than and loss is None and state != LinkAction.BLACKHOLE:
         raise InputError("--larger-than says which packets to drop; add blackhole or --loss")
     if (state, rate, loss) == (None, None, None):
         raise InputError("say what to do with the link: down, blackhole, up, --loss or --rate")
     if loss is not None and not 0 <= loss <= 1:
         raise InputError("--loss is a share from 0 to 1, like 0.2")
-    if one_way and state == LinkState.DOWN:
+    if one_way and state == LinkAction.DOWN:
         raise InputError("a link goes down in both directions; use blackhole with --one-way")
     if rate is not None:
         check_rate(parse_rate(rate))
-    if loss is None and state in (LinkState.UP, LinkState.BLACKHOLE):
-        loss = float(state == LinkState.BLACKHOLE)
+    if loss is None and state in (LinkAction.UP, LinkAction.BLACKHOLE):
+        loss = float(state == LinkAction.BLACKHOLE)
     lab = _open(name)
     for each in links.links_between(lab, a, b):
         if loss is not None:
             senders = (end for end in each.ends if end.node == a or not one_way)
             links.set_loss(lab, senders, loss, larger_than or 0)
         if state is not None:
-            links.set_carrier(lab, each, state != LinkState.DOWN)
+            links.set_carrier(lab, each, state != LinkAction.DOWN)
         if rate is not None:
             for end in each.ends:
                 if not lab.topology.is_host(end.node):
@@ -193,7 +193,7 @@ def link(
 @app.command()
 def agent(
     host: Annotated[str, typer.Argument(metavar="HOST")],
-    action: AgentAction,
+    action: DaemonAction,
     name: NameOption = "lab",
 ) -> None:
     """Stop a host's agent, or start it and wait until it is ready."""
@@ -205,14 +205,14 @@ def agent(
         raise InputError(f"under {lab.plan.scheme.name}, hosts run no agent")
     if host not in lab.topology.hosts:
         raise InputError(unknown("host", host, lab.topology.hosts))
-    if action == AgentAction.STOP:
+    if action == DaemonAction.STOP:
         Host(lab, host).agent.stop()
     else:
         Host(lab, host).start_agent()
 
 
 @app.command()
-def broker(action: AgentAction, name: NameOption = "lab") -> None:
+def broker(action: DaemonAction, name: NameOption = "lab") -> None:
     """Stop the lab's MQTT broker, or start it again."""
     from tpm.lab.broker import Broker
 
@@ -220,7 +220,7 @@ def broker(action: AgentAction, name: NameOption = "lab") -> None:
     daemon = Broker(lab).daemon
     if not daemon.record.exists():
         raise InputError(f"under {lab.plan.scheme}, the lab runs no broker")
-    if action == AgentAction.STOP:
+    if action == DaemonAction.STOP:
         daemon.stop()
     else:
         Broker(lab).start()

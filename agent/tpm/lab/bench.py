@@ -6,23 +6,26 @@ from dataclasses import replace
 from tpm.lab import building
 from tpm.lab.fabrics.base import fabric_type, make_plan
 from tpm.lab.measuring import measure
-from tpm.lab.plan import Plan
+from tpm.lab.plan import LabPlan
 from tpm.topology import Link, Port, Topology
 from tpm.workload import Run, Workload
 
-Progress = Callable[[str, float], None]
-"""Takes what is being done, and the share of the whole that is done."""
+ShowProgress = Callable[[str, float], None]
+"""Takes the present step's name, and the share of the whole benchmark that is done."""
 
 
 def bench(
     name: str,
-    plans: Sequence[Plan],
+    plans: Sequence[LabPlan],
     workload: Workload,
     seeds: Sequence[int],
-    progress: Progress = lambda step, share: None,
+    progress: ShowProgress = lambda step, share: None,
 ) -> list[Run]:
-    """The baselines run first, as they show whether the machine can fill the links at all."""
-    stars: dict[str, Plan] = {}
+    """Run each plan with each seed, and likewise each non-blocking switch that they are held to.
+
+    Those baselines run first, as they show whether the machine can fill the links at all.
+    """
+    stars: dict[str, LabPlan] = {}
     baselines: dict[str, str] = {}
     for plan in plans:
         label, fabric, scheme, routed = fabric_type(plan.fabric, plan.scheme.name).baseline(plan)
@@ -51,7 +54,7 @@ def bench(
 
 def _star(topology: Topology) -> Topology:
     """The same hosts, with the same links, on one switch."""
-    switch = "-".join(["switch", max(topology.hosts, key=len)])  # the name of no host
+    switch = "-".join(["switch", max(topology.hosts, key=len)])  # longer than any host's name
     ports = (Port(host, number) for host in topology.hosts for number in topology.peers(host))
     links = tuple(
         Link(*port, switch, number, topology.link_at(port).rate_bps)

@@ -1,7 +1,8 @@
 """Bringing a lab up and taking it down.
 
-The command that builds a lab holds a lock on its directory. A lab that is neither locked nor
-lasting has lost its builder, and the next `up` or `down` of any lab clears it away.
+The command that builds a lab holds a lock on its directory, and marks it as lasting if it is to
+outlive the command. So a lab with neither lock nor mark was left by a command that was killed. The
+next `up` or `down` of any lab removes it.
 """
 
 import contextlib
@@ -20,10 +21,10 @@ from tpm.lab.fabrics.base import fabric_of
 from tpm.lab.hosts import Host, hosts_of
 from tpm.lab.lab import LABS, Lab, directory_of, read_record
 from tpm.lab.links import shape
-from tpm.lab.plan import Plan
+from tpm.lab.plan import LabPlan
 from tpm.lab.processes import Daemon, batch, in_parallel, run
 
-Progress = Callable[[str], None]
+ShowStep = Callable[[str], None]
 
 _NAMESPACES = Path("/run/netns")
 _PROGRAMS = {"ip": "iproute2", "tc": "iproute2", "ethtool": "ethtool", "ping": "iputils-ping"}
@@ -35,7 +36,7 @@ def require_root() -> None:
         raise SetupError("a lab is made of network namespaces, which need root; run this with sudo")
 
 
-def up(name: str, plan: Plan, progress: Progress = lambda step: None) -> Lab:
+def up(name: str, plan: LabPlan, progress: ShowStep = lambda step: None) -> Lab:
     """Build a lab that stays until `down`. Returns once its tenants reach each other."""
     with temporary(name, plan, progress) as lab:
         lab.lasting = True
@@ -44,7 +45,7 @@ def up(name: str, plan: Plan, progress: Progress = lambda step: None) -> Lab:
 
 
 @contextlib.contextmanager
-def temporary(name: str, plan: Plan, progress: Progress = lambda step: None) -> Iterator[Lab]:
+def temporary(name: str, plan: LabPlan, progress: ShowStep = lambda step: None) -> Iterator[Lab]:
     """A lab that lasts as long as the block."""
     require_root()
     bridges = plan.hypervisors and not plan.routed
@@ -66,7 +67,7 @@ def temporary(name: str, plan: Plan, progress: Progress = lambda step: None) -> 
 
 
 def down(name: str) -> bool:
-    """Tell whether there was such a lab."""
+    """Remove a lab, and return whether there was one of that name."""
     require_root()
     directory = directory_of(name)
     with _locked(LABS):
@@ -79,7 +80,7 @@ def down(name: str) -> bool:
     return found
 
 
-def _build(lab: Lab, progress: Progress) -> None:
+def _build(lab: Lab, progress: ShowStep) -> None:
     fabric, hosts = fabric_of(lab), hosts_of(lab)
     progress("cabling")
     cable(lab)
@@ -97,7 +98,7 @@ def _build(lab: Lab, progress: Progress) -> None:
     for host in hosts:
         host.wait_until_ready()
         if not lab.plan.routed:
-            host.take_address()
+            host.add_own_address()
     progress("waiting for tenants to reach each other")
     _ping_around(lab)
 
@@ -129,7 +130,7 @@ def _refuse_taken(lab: Lab) -> None:
         )
     for namespace in lab.namespaces:
         if (_NAMESPACES / namespace).exists():
-            raise SetupError(f"the namespace {namespace} is someone else's; give the lab a --name")
+            raise SetupError(f"the namespace {namespace} already exists; give the lab a --name")
 
 
 def _clear_abandoned() -> None:
@@ -140,7 +141,7 @@ def _clear_abandoned() -> None:
 
 
 def _remove(name: str) -> None:
-    """Every release keeps `owner` and `namespaces` in the record, so any can do this."""
+    """This reads only `owner` and `namespaces`, so it can remove a lab of any release."""
     directory = directory_of(name)
     held = signal.pthread_sigmask(signal.SIG_BLOCK, _INTERRUPTS)  # a second Ctrl-C can wait
     try:

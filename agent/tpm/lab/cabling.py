@@ -7,8 +7,8 @@ from tpm.lab.lab import SUBNET, SUBNET6, TENANT_INTERFACE, TENANT_PORT, Interfac
 from tpm.lab.processes import batch, in_parallel, run
 from tpm.switches.namespace import call_in
 
-# Only tenants speak: a switch's or an uplink's own IPv6 would be noise in every capture.
-_SILENT = {"ipv6/conf/default/disable_ipv6": 1}
+# Switches and uplinks send no IPv6 of their own, which would be noise in every capture.
+_NO_IPV6 = {"ipv6/conf/default/disable_ipv6": 1}
 _TENANT = {
     "ipv6/conf/default/router_solicitations": 0,
     "ipv6/conf/default/accept_dad": 0,
@@ -22,7 +22,7 @@ def cable(lab: Lab) -> None:
     tenants = set(map(lab.tenant_namespace, hosts))
     batch("ip", None, (f"netns add {namespace}" for namespace in lab.namespaces))
     for namespace in lab.namespaces:
-        set_sysctls(namespace, _TENANT if namespace in tenants else _SILENT)
+        set_sysctls(namespace, _TENANT if namespace in tenants else _NO_IPV6)
 
     ends = (link.ends for link in lab.topology.links)
     pairs = [(lab.interface(a), lab.interface(b), lab.plan.mtu) for a, b in ends]
@@ -48,7 +48,7 @@ def veth(a: Interface, b: Interface, mtu: int) -> str:
 
 
 def set_sysctls(namespace: str, values: Mapping[str, int]) -> None:
-    """Set keys under /proc/sys/net, but for those that this kernel lacks."""
+    """Set keys under /proc/sys/net, and skip those that this kernel lacks."""
 
     def write() -> None:
         for key, value in values.items():
@@ -59,7 +59,10 @@ def set_sysctls(namespace: str, values: Mapping[str, int]) -> None:
 
 
 def disable_offloads(interface: Interface) -> None:
-    """Userspace switches pass on unfinished checksums, and a queue is to hold real frames."""
+    """Make an interface send finished frames of at most its MTU, as a wire would carry them.
+
+    A userspace switch would pass on an unfinished checksum, and a queue would hold 64 kB packets.
+    """
     run(["ethtool", "-K", interface.name, "tx", "off", "gso", "off"], interface.namespace)
 
 

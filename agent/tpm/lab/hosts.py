@@ -24,6 +24,8 @@ from tpm.topology import Port
 
 
 class Host:
+    """One hypervisor of a lab. Any command can make one, to control or ask that host's agent."""
+
     def __init__(self, lab: Lab, name: str) -> None:
         self.name = name
         self.namespace = lab.namespace_of(name)
@@ -36,7 +38,7 @@ class Host:
 
     @property
     def environment(self) -> dict[str, str]:
-        """With this, `tpmctl` and OVS's tools take this host for the machine that they run on."""
+        """The variables that point `tpmctl` and OVS's tools at this host's daemons."""
         return self.ovs.environment | {
             NAME_VARIABLE: self._lab.name,
             config.FILE_VARIABLE: str(self.config_file),
@@ -62,7 +64,7 @@ class Host:
     def wait_until_ready(self) -> None:
         self.agent.wait_until(self._is_ready, "be ready")
 
-    def take_address(self) -> None:
+    def add_own_address(self) -> None:
         """Let the hypervisor itself talk to tenants, through the bridge's own port."""
         address = f"{self._lab.host_address(self.name)}/{SUBNET.prefixlen}"
         batch(

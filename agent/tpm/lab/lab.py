@@ -1,9 +1,10 @@
-"""A lab's names for its parts, and the record by which later commands find it.
+"""The names and addresses of a lab's parts, and the file from which later commands reopen it.
 
     tenant eth0 --- tenant0 [ OVS bridge ] uplink0 --- s0p0 [ switches ] ...
     namespace t0            namespace h0                namespace fabric
 
-The record is written before the things that it lists are made, so there is nothing that it lacks.
+The file is written before the things that it lists are made. So if the building command is killed
+at any moment, the file still lists everything that must be removed.
 """
 
 import json
@@ -16,7 +17,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from tpm.errors import InputError, SetupError, TpmError
-from tpm.lab.plan import Plan, RoutedOptions
+from tpm.lab.plan import LabPlan, RoutedOptions
 from tpm.lab.processes import Daemon
 from tpm.schemes.registry import SchemeChoice
 from tpm.topology import Link, Port, dump_topology, load_topology
@@ -40,21 +41,23 @@ class Interface(NamedTuple):
 
 @dataclass
 class Lab:
+    """A lab that is up or being built: its plan, and what has been made and changed since."""
+
     name: str
-    plan: Plan
+    plan: LabPlan
     owner: str = field(default_factory=lambda: secrets.token_hex(8))
-    """Marks the lab's processes."""
+    """A random token in the environment of each process that the lab starts."""
     namespaces: list[str] = field(default_factory=list)
     switch_namespaces: dict[str, str] = field(default_factory=dict)
-    """Of the switches that do not share the fabric's."""
+    """The namespace of each switch that has its own. The others share `fabric_namespace`."""
     rates_bps: dict[str, int] = field(default_factory=dict)
-    """Of the links whose rate has been changed, by their place in the topology."""
+    """The rates that `lab link` has changed, by the link's index in the topology."""
     down_links: list[int] = field(default_factory=list)
-    """The links without a carrier, by their place in the topology."""
+    """The links without a carrier, by their index in the topology."""
     memo: dict[str, Any] = field(default_factory=dict)
-    """What the fabric needs to find its switches again; fit for JSON."""
+    """What the fabric needs to find its switches again. It is stored as JSON."""
     lasting: bool = False
-    """It is whole, and is to stay when the command that built it has ended."""
+    """Set once the lab is complete, if it is to outlive the command that built it."""
 
     def __post_init__(self) -> None:
         self.topology = self.plan.topology
@@ -79,7 +82,7 @@ class Lab:
             plan["agent_hosts"] = topology.hosts if plan["hypervisors"] else ()
         plan["agent_hosts"] = tuple(plan["agent_hosts"])
         plan["routed"] = RoutedOptions(**plan["routed"]) if plan.get("routed") else None
-        return cls(name, Plan(**plan), **record)
+        return cls(name, LabPlan(**plan), **record)
 
     def save(self) -> None:
         if not self.topology_file.exists():
@@ -142,7 +145,7 @@ class Lab:
         return str(SUBNET6[self.topology.host_index[host] + 1])
 
     def host_address(self, host: str) -> str:
-        """The hypervisor's own, on its bridge."""
+        """The hypervisor's own address among the tenants, on the agent's bridge."""
         return str(SUBNET[SUBNET.num_addresses // 2 + self.topology.host_index[host] + 1])
 
     def rate_bps(self, link: Link) -> int | None:

@@ -111,7 +111,7 @@ def set_loss(lab: Lab, ports: Iterable[Port], share: float, larger_than_bytes: i
 
 
 def sent_bytes(lab: Lab) -> dict[Port, int]:
-    """What has left by each port so far."""
+    """The bytes that each port has sent so far."""
     ports = {lab.interface(port): port for link in lab.topology.links for port in link.ends}
     counts = {}
     for namespace in {interface.namespace for interface in ports}:
@@ -123,7 +123,7 @@ def sent_bytes(lab: Lab) -> dict[Port, int]:
 
 
 def _classes(lab: Lab, name: str, rate_bps: int) -> Iterator[str]:
-    """The link, and under it signalling and data, which both borrow all of their rate from it."""
+    """HTB classes: one for the link, and two that share its rate, with signalling ahead of data."""
     frame_bytes = lab.plan.frame_bytes
     burst = max(2 * frame_bytes, round(rate_bps / 8 * _BURST_S))
     limits = f"ceil {rate_bps} cburst {burst} quantum {frame_bytes}"

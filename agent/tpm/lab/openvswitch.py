@@ -25,7 +25,7 @@ class OpenVSwitch:
 
     @property
     def environment(self) -> dict[str, str]:
-        """With this, `ovs-vsctl`, `ovs-ofctl` and `ovs-appctl` talk to these daemons."""
+        """The variables that point `ovs-vsctl`, `ovs-ofctl` and `ovs-appctl` at these daemons."""
         return {f"OVS_{kind}DIR": str(self.directory) for kind in ("RUN", "DB", "LOG", "SYSCONF")}
 
     def start(self, commands: Iterable[str]) -> None:

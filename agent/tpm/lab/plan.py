@@ -44,12 +44,14 @@ class RoutedOptions:
 
 
 @dataclass(frozen=True)
-class Plan:
+class LabPlan:
+    """A lab's options with their defaults filled in. `make_plan` makes and checks one."""
+
     topology: Topology
     scheme: SchemeChoice
     fabric: str
     mtu: int
-    """The fabric's."""
+    """The MTU of the links."""
     tenant_mtu: int
     hypervisors: bool
     """Without them, each tenant is cabled straight to its ToR."""
@@ -57,7 +59,7 @@ class Plan:
     """The hosts whose agents start with the lab."""
     seed: int = 0
     demands: Path | None = None
-    """For a controller that plans by them."""
+    """A file of traffic demands, for a controller that plans its routes from them."""
     routed: RoutedOptions | None = None
 
     @property
@@ -71,6 +73,6 @@ class Plan:
 
     @property
     def host_rate_bps(self) -> int | None:
-        """The slowest host's, to which schemes scale their timers; None if links are unshaped."""
+        """The rate of the slowest host's link, to which schemes scale their timers."""
         links = (self.topology.link_at(self.topology.attachment(h)) for h in self.topology.hosts)
         return min((link.rate_bps for link in links if link.rate_bps), default=None)

@@ -23,7 +23,7 @@ T = TypeVar("T")
 Command = Sequence[str | Path]
 
 OWNER_VARIABLE = "TPM_LAB_OWNER"
-"""In the environment of all that a lab starts, so that a killed `lab up` loses track of none."""
+"""Set for all that a lab starts, so that `lab down` finds it even if `lab up` was killed."""
 
 START_TIMEOUT_S = 120.0
 _STOP_TIMEOUT_S = 5.0
@@ -48,7 +48,7 @@ def inside(namespace: str | None, command: Command) -> list[str]:
 
 
 def run(command: Command, namespace: str | None = None, stdin: str = "", check: bool = True) -> str:
-    """Return what a command prints. If it fails, its own complaint is the error."""
+    """Return what a command prints. If it fails, raise an error with its message."""
     result = subprocess.run(
         inside(namespace, command),
         input=stdin,
@@ -64,7 +64,7 @@ def run(command: Command, namespace: str | None = None, stdin: str = "", check: 
 
 
 def batch(program: str, namespace: str | None, lines: Iterable[str]) -> None:
-    """Give `ip` or `tc` many commands at the cost of one."""
+    """Run many commands of `ip`, `tc` or `bridge` in one process."""
     if script := "".join(f"{line}\n" for line in lines):
         run([program, *(("-netns", namespace) if namespace else ()), "-batch", "-"], stdin=script)
 
@@ -126,7 +126,7 @@ class Daemon:
 
     name: str
     record: Path
-    """Its command and process; its log lies beside it."""
+    """The file that holds its command and process id. Its log lies beside it."""
     owner: str
 
     def start(
@@ -146,14 +146,14 @@ class Daemon:
             end([process], first)
 
     def wait_until(self, condition: Callable[[], object], what: str) -> None:
-        """Wait for something that it is to bring about. If it ends instead, say its last words."""
+        """Wait for a condition. If the daemon ends first, raise the last line of its log."""
         deadline_s = time.monotonic() + START_TIMEOUT_S
         while not condition():
             if self.process is None:
-                raise TpmError(f"{self.name} has ended: {self._last_words()}")
+                raise TpmError(f"{self.name} has ended: {self._last_log_line()}")
             if time.monotonic() > deadline_s:
                 waited = f"waited {START_TIMEOUT_S:g} s for {self.name} to {what}"
-                raise TpmError(f"{waited}: {self._last_words()}")
+                raise TpmError(f"{waited}: {self._last_log_line()}")
             time.sleep(0.05)
 
     @property
@@ -184,6 +184,6 @@ class Daemon:
         record = {"command": command, "environment": environment, "process": Process.find(pid)}
         self.record.write_text(json.dumps(record))
 
-    def _last_words(self) -> str:
+    def _last_log_line(self) -> str:
         lines = self.log.read_text(errors="replace").strip().splitlines()
         return lines[-1] if lines else "it logged nothing"

@@ -5,7 +5,7 @@ from typing import Any
 from tpm.lab.broker import Broker
 from tpm.lab.fabrics.base import fabric_type
 from tpm.lab.lab import Lab
-from tpm.lab.plan import Plan
+from tpm.lab.plan import LabPlan
 from tpm.lab.routed.addresses import Addresses
 
 
@@ -48,7 +48,7 @@ def status_of(lab: Lab) -> dict[str, Any]:
     }
 
 
-def scaled_settings(plan: Plan) -> dict[str, Any]:
+def scaled_settings(plan: LabPlan) -> dict[str, Any]:
     """The scheme's defaults that the lab has replaced, because its links are slow."""
     scaled = fabric_type(plan.fabric, plan.scheme.name).scaled_settings(plan)
     return {key: value for key, value in scaled.items() if key not in plan.scheme.overrides}

@@ -1,4 +1,4 @@
-"""The peers are given every chance: all paths, and all subflows."""
+"""The baselines are given every chance: all paths, and all subflows."""
 
 from pathlib import Path
 

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 from tpm.edge.daemon.config import check_cabling
 from tpm.errors import InputError, unknown
 from tpm.lab.lab import Lab
-from tpm.lab.plan import Plan, RoutedOptions
+from tpm.lab.plan import LabPlan, RoutedOptions
 from tpm.schemes.base import Settings
 from tpm.schemes.registry import SCHEMES, SchemeChoice, scheme_type
 from tpm.topology import Port, Topology
@@ -38,7 +38,7 @@ MIN_TENANT_MTU, MAX_MTU = 576, 9216
 
 
 class Baseline(NamedTuple):
-    """What a benchmark runs on one large switch, and calls it."""
+    """The non-blocking switch that a benchmark compares with: its label, and how it is built."""
 
     label: str = NON_BLOCKING
     fabric: str = "kernel"
@@ -47,16 +47,18 @@ class Baseline(NamedTuple):
 
 
 class Fabric(ABC):
+    """Its class methods check and complete a plan, and an instance runs one lab's switches."""
+
     default_rate_bps: ClassVar[int] = 10_000_000
     default_mtu: ClassVar[int] = 1500
-    """At these two, a small machine measures the network and not its own CPU."""
+    """With this rate and MTU, a small machine measures the network and not its own CPU."""
     default_options: ClassVar[RoutedOptions | None] = None
-    """None if it takes none."""
+    """None if the fabric takes no such options."""
     hypervisors: ClassVar[bool] = True
     encapsulations: ClassVar[tuple[str, ...]] = ()
     """The ways of carrying a path that its switches understand."""
     socket_protocol = 0
-    """What a benchmark's connections are, if not plain TCP."""
+    """The protocol of a benchmark's sockets; 0 is plain TCP."""
 
     def __init__(self, lab: Lab) -> None:
         self.lab = lab
@@ -87,18 +89,18 @@ class Fabric(ABC):
         return topology
 
     @classmethod
-    def check(cls, plan: Plan) -> None:
+    def check(cls, plan: LabPlan) -> None:
         """Raise `InputError` or `SetupError` if the lab could not be built."""
         require_addressable(plan.topology)
         settings = plan.scheme.settings(plan.host_rate_bps)
         scheme_type(plan.scheme.name).check(plan.topology, settings)
 
     @classmethod
-    def baseline(cls, plan: Plan) -> Baseline:
+    def baseline(cls, plan: LabPlan) -> Baseline:
         return Baseline()
 
     @classmethod
-    def scaled_settings(cls, plan: Plan) -> dict[str, Any]:
+    def scaled_settings(cls, plan: LabPlan) -> dict[str, Any]:
         """What replaces the scheme's defaults, because a lab's links are slow."""
         if not (plan.hypervisors and plan.host_rate_bps):
             return {}
@@ -123,7 +125,7 @@ class Fabric(ABC):
         return settings.model_dump(mode="json", exclude_unset=True, exclude_none=True)
 
     def environment(self) -> dict[str, str]:
-        """For commands that are run on a node."""
+        """Variables for the commands that `lab exec` runs."""
         return {}
 
     def set_rate(self, port: Port, rate_bps: int) -> None:  # noqa: B027
@@ -165,7 +167,7 @@ def make_plan(
     seed: int = 0,
     demands: Path | None = None,
     routed: RoutedOptions | None = None,
-) -> Plan:
+) -> LabPlan:
     """Check a lab's options, and fill in the fabric's defaults."""
     choice = SchemeChoice.split(scheme)
     kind = fabric_type(fabric, choice.name)
@@ -179,10 +181,10 @@ def make_plan(
     overhead_bytes = kind.overhead_bytes(routed)
     if not MIN_TENANT_MTU + overhead_bytes <= mtu <= MAX_MTU:
         least = MIN_TENANT_MTU + overhead_bytes
-        raise InputError(f"the MTU {mtu} will not do; give --mtu between {least} and {MAX_MTU}")
+        raise InputError(f"the MTU {mtu} is out of range; give --mtu between {least} and {MAX_MTU}")
     _check_graph(topology, choice.name, kind)
     agent_hosts = routed.agent_hosts(topology) if routed else topology.hosts
-    plan = Plan(
+    plan = LabPlan(
         topology,
         choice,
         fabric,

@@ -1,6 +1,6 @@
 """The P4 program itself: a `simple_switch_grpc` for each switch, and a `tpm-manager` for all.
 
-They listen on the loopback of the fabric's namespace, so their ports collide with no one's.
+They listen on the loopback of the fabric's namespace, so their ports collide with no others.
 """
 
 import os
@@ -14,8 +14,10 @@ from tpm.errors import TpmError
 from tpm.lab.cabling import disable_offloads, veth
 from tpm.lab.fabrics.base import Fabric
 from tpm.lab.lab import Interface, Lab
-from tpm.lab.plan import Plan
+from tpm.lab.plan import LabPlan
 from tpm.lab.processes import batch, in_parallel
+from tpm.schemes.failures.settings import GuardedSettings
+from tpm.schemes.registry import scheme_type
 from tpm.switches import bmv2
 from tpm.topology import Control, Port, dump_topology
 
@@ -36,17 +38,16 @@ class Bmv2Fabric(Fabric):
         self.manager_file = lab.directory / "bmv2.yaml"
 
     @classmethod
-    def check(cls, plan: Plan) -> None:
+    def check(cls, plan: LabPlan) -> None:
         super().check(plan)
         bmv2.find_program()
         bmv2.require_extra()
 
     @classmethod
-    def scaled_settings(cls, plan: Plan) -> dict[str, Any]:
+    def scaled_settings(cls, plan: LabPlan) -> dict[str, Any]:
         scaled = super().scaled_settings(plan)
-        if "watch_timeout_s" not in scaled:
-            return scaled  # the scheme sends no probes
-        return scaled | _FEWER_PROBES
+        probes_links = issubclass(scheme_type(plan.scheme.name).settings_type, GuardedSettings)
+        return scaled | _FEWER_PROBES if probes_links else scaled
 
     def start(self) -> None:
         lab = self.lab
@@ -67,7 +68,7 @@ class Bmv2Fabric(Fabric):
         def all_loaded() -> bool:
             for daemon in switches.values():
                 if daemon.process is None:
-                    daemon.wait_until(lambda: False, "start")  # which raises its last words
+                    daemon.wait_until(lambda: False, "start")  # which raises its last log line
             return self.manager.log.read_bytes().count(b"loaded the pipeline") >= len(switches)
 
         self.manager.wait_until(all_loaded, "load the switches")

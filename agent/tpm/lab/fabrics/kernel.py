@@ -1,7 +1,7 @@
-"""The lab's default fabric: the eBPF twin of the P4 program."""
+"""The lab's default fabric: an eBPF program that does what the P4 program does."""
 
 from tpm.lab.fabrics.base import Fabric
-from tpm.lab.plan import Plan
+from tpm.lab.plan import LabPlan
 from tpm.lab.processes import require_programs
 from tpm.switches.kernel import KernelSwitches
 from tpm.switches.settings import Tuning
@@ -12,7 +12,7 @@ class KernelFabric(Fabric):
     encapsulations = ("port-address", "address-pair")
 
     @classmethod
-    def check(cls, plan: Plan) -> None:
+    def check(cls, plan: LabPlan) -> None:
         super().check(plan)
         require_programs({"clang": "clang"})
 

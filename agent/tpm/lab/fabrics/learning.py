@@ -9,7 +9,7 @@ from tpm.lab.bridges import start_bridges
 from tpm.lab.classic_bpf import Instruction, if_equal, load_half
 from tpm.lab.fabrics.base import Baseline, Fabric
 from tpm.lab.lab import Lab
-from tpm.lab.plan import Plan
+from tpm.lab.plan import LabPlan
 from tpm.lab.processes import require_programs
 from tpm.schemes.host.tpm.settings import TpmSettings, TreeSettings
 from tpm.schemes.host.tpm.stp import plan_in_force
@@ -27,7 +27,7 @@ class _LearningFabric(Fabric):
     encapsulations = ("vlan",)
 
     @classmethod
-    def check(cls, plan: Plan) -> None:
+    def check(cls, plan: LabPlan) -> None:
         super().check(plan)
         if _needs_broker(plan):
             require_programs(broker.PROGRAMS)
@@ -53,7 +53,7 @@ class _LearningFabric(Fabric):
 
 class KernelLearningFabric(_LearningFabric):
     @classmethod
-    def check(cls, plan: Plan) -> None:
+    def check(cls, plan: LabPlan) -> None:
         super().check(plan)
         require_programs({"clang": "clang"})
 
@@ -69,7 +69,7 @@ class OvsLearningFabric(_LearningFabric):
     default_rate_bps = 2_000_000
 
     @classmethod
-    def baseline(cls, plan: Plan) -> Baseline:
+    def baseline(cls, plan: LabPlan) -> Baseline:
         return Baseline("non-blocking (learning OVS)", plan.fabric, "stp")
 
     def _start_switches(self, plan: trees.Plan) -> None:
@@ -81,13 +81,13 @@ class OvsLearningFabric(_LearningFabric):
         openvswitch.OpenVSwitch(lab).vsctl(f"set-fail-mode {name} standalone" for name in bridges)
 
 
-def _settings(plan: Plan) -> TreeSettings:
+def _settings(plan: LabPlan) -> TreeSettings:
     settings = plan.scheme.settings(plan.host_rate_bps)
     assert isinstance(settings, TreeSettings)
     return settings
 
 
-def _needs_broker(plan: Plan) -> bool:
+def _needs_broker(plan: LabPlan) -> bool:
     settings = _settings(plan)
     return (
         isinstance(settings, TpmSettings) and settings.database == "global" and not settings.broker

@@ -1,4 +1,4 @@
-"""The peers that our schemes are held against: Linux's own ECMP, under TCP or Multipath TCP.
+"""The baselines that our schemes are compared with: Linux's own ECMP, under TCP or Multipath TCP.
 
 Each switch is a router in its own namespace, which routes to each host over all shortest paths.
 """
@@ -11,7 +11,7 @@ from pathlib import Path
 from tpm.errors import InputError, SetupError
 from tpm.lab.fabrics.base import Baseline, Fabric
 from tpm.lab.lab import SUBNET, TENANT_INTERFACE, Lab
-from tpm.lab.plan import Plan
+from tpm.lab.plan import LabPlan
 from tpm.lab.processes import batch, in_parallel
 from tpm.lab.routed.forwarding import start_forwarding
 from tpm.schemes.registry import SchemeChoice
@@ -36,11 +36,11 @@ class LinuxRouters(Fabric):
         return ("linux-ecmp", SCHEME)
 
     @classmethod
-    def check(cls, plan: Plan) -> None:
+    def check(cls, plan: LabPlan) -> None:
         check_without_agent(plan.scheme)
 
     @classmethod
-    def baseline(cls, plan: Plan) -> Baseline:
+    def baseline(cls, plan: LabPlan) -> Baseline:
         return Baseline(f"non-blocking ({plan.scheme.name})", plan.fabric, plan.scheme.name)
 
     def switch_namespaces(self) -> dict[str, str]:

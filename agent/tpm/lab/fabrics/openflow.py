@@ -14,7 +14,7 @@ from tpm.lab import openvswitch
 from tpm.lab.bridges import MANAGED_FILE, start_bridges
 from tpm.lab.fabrics.base import Baseline, Fabric
 from tpm.lab.lab import Lab
-from tpm.lab.plan import Plan
+from tpm.lab.plan import LabPlan
 from tpm.lab.processes import Command, batch, require_programs
 from tpm.manager.controller.settings import OPENFLOW_PORT, SOCKET_VARIABLE, ControllerSettings
 from tpm.schemes.controller.routing.registry import ROUTERS, router_type
@@ -46,7 +46,7 @@ class ControlledFabric(Fabric):
         return with_sites(topology)
 
     @classmethod
-    def check(cls, plan: Plan) -> None:
+    def check(cls, plan: LabPlan) -> None:
         scheme, controller = _choices(plan)
         scheme.fill(router_type(scheme.name).settings_type, {})
         controller.fill(ControllerSettings, {})
@@ -55,11 +55,11 @@ class ControlledFabric(Fabric):
         require_programs(openvswitch.PROGRAMS)
 
     @classmethod
-    def baseline(cls, plan: Plan) -> Baseline:
+    def baseline(cls, plan: LabPlan) -> Baseline:
         return Baseline("non-blocking (controlled OVS)", plan.fabric, "single")
 
     @classmethod
-    def scaled_settings(cls, plan: Plan) -> dict[str, Any]:
+    def scaled_settings(cls, plan: LabPlan) -> dict[str, Any]:
         return router_type(plan.scheme.name).lab_settings()
 
     def start(self) -> None:
@@ -130,7 +130,7 @@ class ControlledFabric(Fabric):
         return bool(found == wanted)
 
 
-def _choices(plan: Plan) -> tuple[SchemeChoice, SchemeChoice]:
+def _choices(plan: LabPlan) -> tuple[SchemeChoice, SchemeChoice]:
     """The scheme with its settings, and the controller with its own."""
     scaled = {key: str(value) for key, value in ControlledFabric.scaled_settings(plan).items()}
     given = scaled | dict(plan.scheme.overrides)

@@ -15,7 +15,7 @@ from tpm.lab import broker, links
 from tpm.lab.fabrics import mptcp
 from tpm.lab.fabrics.base import Baseline, Fabric
 from tpm.lab.lab import Lab
-from tpm.lab.plan import Plan, RoutedOptions
+from tpm.lab.plan import LabPlan, RoutedOptions
 from tpm.lab.processes import batch, in_parallel, require_programs
 from tpm.lab.routed import bgp
 from tpm.lab.routed.control_traffic import CONTROL_TRAFFIC
@@ -23,11 +23,10 @@ from tpm.lab.routed.overlay import Overlay
 from tpm.lab.routed.ovn import Ovn
 from tpm.lab.routed.underlay import Underlay
 from tpm.lab.routed.vxlan import Vxlan
-from tpm.schemes.registry import SCHEMES
+from tpm.schemes.registry import SCHEMES, scheme_type
 from tpm.topology import Topology
 
 _OVERLAYS: dict[str, type[Overlay]] = {"vxlan": Vxlan, "ovn": Ovn}
-_AGENT_SCHEMES = ("adaptive", "rehash")
 _PLAIN_ECMP = "ecmp"
 _IPV6_MIN_MTU = 1280
 
@@ -45,7 +44,7 @@ class RoutedFabric(Fabric):
 
     @classmethod
     def schemes(cls) -> Collection[str]:
-        return (_PLAIN_ECMP, mptcp.SCHEME, *(name for name in _AGENT_SCHEMES if name in SCHEMES))
+        return [mptcp.SCHEME, *(name for name in SCHEMES if not scheme_type(name).needs_topology)]
 
     @classmethod
     def runs_agents(cls, scheme: str) -> bool:
@@ -61,7 +60,7 @@ class RoutedFabric(Fabric):
         """How many links a host may have depends on the overlay, so `check` sees to it."""
 
     @classmethod
-    def check(cls, plan: Plan) -> None:
+    def check(cls, plan: LabPlan) -> None:
         assert plan.routed
         overlay = _OVERLAYS[plan.routed.overlay]
         for host in plan.topology.hosts:
@@ -83,7 +82,7 @@ class RoutedFabric(Fabric):
             require_programs(broker.PROGRAMS)
 
     @classmethod
-    def baseline(cls, plan: Plan) -> Baseline:
+    def baseline(cls, plan: LabPlan) -> Baseline:
         assert plan.routed
         options = replace(plan.routed, routing="static", agents="all")
         if plan.scheme.name == mptcp.SCHEME:
@@ -91,7 +90,7 @@ class RoutedFabric(Fabric):
         return Baseline(fabric=plan.fabric, scheme=_PLAIN_ECMP, routed=options)
 
     @classmethod
-    def scaled_settings(cls, plan: Plan) -> dict[str, Any]:
+    def scaled_settings(cls, plan: LabPlan) -> dict[str, Any]:
         """None: the agent derives its timers from the rate that it is told."""
         return {}
 

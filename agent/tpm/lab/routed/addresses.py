@@ -3,7 +3,7 @@
 from ipaddress import IPv4Network, IPv6Network
 from typing import NamedTuple
 
-from tpm.lab.plan import Plan
+from tpm.lab.plan import LabPlan
 from tpm.topology import Port
 
 
@@ -20,7 +20,7 @@ _IPV6 = _Pools(*(IPv6Network(f"fd00:7470:{number}::/64") for number in (16, 30, 
 class Addresses:
     """Each numbered link is a subnet of two addresses: a /31, or with IPv6 a /127."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: LabPlan) -> None:
         assert plan.routed
         self.ipv6 = plan.routed.underlay == "ipv6"
         self.link_prefix = 127 if self.ipv6 else 31

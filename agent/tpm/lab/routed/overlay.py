@@ -30,7 +30,7 @@ class Overlay(ABC):
         return {port: self.lab.interface(port).name for port in ports}
 
     def environment(self) -> dict[str, str]:
-        """With this, the overlay's own tools talk to the lab's daemons."""
+        """The variables that point the overlay's own tools at the lab's daemons."""
         return {}
 
     @abstractmethod
