@@ -40,6 +40,10 @@ def test_slow_links_get_the_labs_timers():
         (["--link", "e0,c0=down"], "no link joins e0 and c0"),
         (["--link", "e0,a0=down@99"], "raise --duration"),
         (["--duration", "86400", "--schemes", "ecmp:period_s=0.001"], "the limit is"),
+        (["--fabric", "routed", "--schemes", "dard"], "needs a topology"),
+        (["--fabric", "routed", "--schemes", "hedera-sa"], "programs switches"),
+        (["--fabric", "routed", "--link", "e0,a0=down@1"], "no routed link can go down"),
+        (["--no-broker"], "needs --fabric routed"),
         (["--report", __file__], "it is a file"),
     ],
 )

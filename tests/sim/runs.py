@@ -11,7 +11,15 @@ RATE_BPS = 10**9
 
 
 def simulate(
-    scheme, traffic, duration_s=10, source="fattree:4", seed=0, links=(), rate_bps=RATE_BPS, **sizes
+    scheme,
+    traffic,
+    duration_s=10,
+    source="fattree:4",
+    seed=0,
+    links=(),
+    rate_bps=RATE_BPS,
+    routed=None,
+    **sizes,
 ):
     """`traffic` is a pattern, or rows of a source, a destination and any size and start."""
     topology, changes = read_changes(load_topology(source, rate_bps), links)
@@ -20,8 +28,9 @@ def simulate(
     else:
         workload = Workload(topology, tuple(Transfer(*row) for row in traffic), duration_s)
     lab_rate_bps = rate_bps if rate_bps < RATE_BPS else None
-    contender = Contender.parse(scheme, lab_rate_bps, any(not change.alive for change in changes))
-    return Experiment(workload, changes).run(contender, seed)
+    links_fail = any(not change.alive for change in changes)
+    contender = Contender.parse(scheme, lab_rate_bps, links_fail, rate_bps if routed else None)
+    return Experiment(workload, changes, routed=routed).run(contender, seed)
 
 
 def share(scheme, traffic, seeds=3, **options):

@@ -22,6 +22,7 @@ from tpm.cli.results import (
     save_report,
     split_schemes,
 )
+from tpm.errors import InputError
 from tpm.schemes.registry import DEFAULT_SCHEME
 from tpm.topology import load_topology
 from tpm.units import parse_rate
@@ -76,8 +77,12 @@ def sim(
     jobs: JobsOption = None,
     report: ReportOption = None,
     fabric: Annotated[
-        str | None, typer.Option(help="Ignored, so that bench's arguments also work here.")
+        str | None,
+        typer.Option(help="routed simulates stock routers. Any other means switches that stamp."),
     ] = None,
+    broker: Annotated[
+        bool, typer.Option(help="Whether the hosts of a routed fabric have an MQTT broker.")
+    ] = True,
     mtu: Annotated[
         int | None, typer.Option(help="Ignored, so that bench's arguments also work here.")
     ] = None,
@@ -90,7 +95,11 @@ def sim(
     # Numba takes a second to import, which other commands are spared.
     from tpm.sim.changes import read_changes
     from tpm.sim.experiment import Contender, Experiment
+    from tpm.sim.routed import Routed
 
+    routed = Routed(broker) if fabric == "routed" else None
+    if not (broker or routed):
+        raise InputError("--no-broker needs --fabric routed")
     topology, changes = read_changes(load_topology(source, parse_rate(rate)), links or [])
     if duration_s is None:
         duration_s = 60.0 if sizes is None else 10.0
@@ -100,10 +109,15 @@ def sim(
         timers = Timers.LAB if host_bps <= LAB_RATES_BPS else Timers.DEFAULTS
     links_fail = any(not change.alive for change in changes)
     contenders = [
-        Contender.parse(text, host_bps if timers is Timers.LAB else None, links_fail)
+        Contender.parse(
+            text,
+            host_bps if timers is Timers.LAB else None,
+            links_fail,
+            host_bps if routed else None,
+        )
         for text in split_schemes(f"{','.join(split_schemes(schemes))},{NON_BLOCKING}")
     ]
-    experiment = Experiment(workload, changes)
+    experiment = Experiment(workload, changes, routed=routed)
     for contender in contenders:
         experiment.check(contender)
     prepare_report(report)
@@ -120,7 +134,7 @@ def sim(
         "rate_bps": host_bps,
         "link_changes": links or [],
         "timers": timers.value,
-    }
+    } | ({"fabric": fabric, "broker": broker} if routed else {})
     settings = {c.label: c.settings.model_dump(mode="json") for c in contenders if c.is_agents}
     print_results(runs, as_json, **about, settings=settings)
     save_report(report, "Simulation", topology, runs, about)

@@ -1,7 +1,7 @@
 """Section 5 of Ferraz et al.: mean slowdown under TPM's heuristics, databases and tracking."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from statistics import fmean
 from typing import Any
@@ -10,6 +10,7 @@ from tpm.reproduce.study import Claim, Study, reductions
 from tpm.schemes.base import Scheme
 from tpm.schemes.host.tpm import Tpm
 from tpm.schemes.host.tpm.usage import Usage
+from tpm.schemes.paths import PathSource
 from tpm.sim.clock import Delays
 from tpm.sim.experiment import Contender, Experiment
 from tpm.topology import Topology, load_topology
@@ -50,8 +51,8 @@ _TRACKING = {
 
 
 class _OneDatabase(Contender):
-    def create(self, topology: Topology, seed: int) -> list[Scheme[Any]]:
-        schemes, usage = super().create(topology, seed), Usage()
+    def create(self, sources: Sequence[PathSource], seed: int) -> list[Scheme[Any]]:
+        schemes, usage = super().create(sources, seed), Usage()
         for scheme in schemes:
             assert isinstance(scheme, Tpm)
             scheme.usage = usage

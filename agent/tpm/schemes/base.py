@@ -13,7 +13,7 @@ The agent and the simulator drive a scheme in the same way:
 
 import random
 from collections.abc import Collection, Iterable, Sequence, Set
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -44,6 +44,10 @@ class Settings(BaseModel):
     """A flow that still sends at this age is an elephant; 0 turns the test off."""
     max_paths: int = Field(default=64, ge=1, le=256)
     """How many of the shortest paths to one ToR are used; a sample if there are more."""
+
+    def with_files_read(self, topology: Topology) -> Self:
+        """The registry calls this before it makes a scheme, which may read no file itself."""
+        return self
 
     def is_elephant(self, sent_bytes: float, age_s: float) -> bool:
         return 0 < self.elephant_bytes <= sent_bytes or 0 < self.elephant_age_s <= age_s

@@ -57,11 +57,20 @@ class Move(Decision):
 
 
 @dataclass(frozen=True, slots=True)
-class ElephantFound(Observation):
-    """A flow has just become an elephant, and its `rate_bps` is set.
+class FlowStarted(Observation):
+    """A datapath need not send this, or the next two. The scheme then finds out at a tick."""
 
-    A datapath need not send this. The scheme then finds out at its next tick.
-    """
+    flow: Flow
+
+
+@dataclass(frozen=True, slots=True)
+class FlowEnded(Observation):
+    flow: Flow
+
+
+@dataclass(frozen=True, slots=True)
+class ElephantFound(Observation):
+    """A flow has just become an elephant, and its `rate_bps` is set."""
 
     flow: Flow
 

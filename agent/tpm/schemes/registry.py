@@ -13,6 +13,7 @@ from tpm.schemes.base import Scheme, Settings
 from tpm.schemes.failures.guard import Guard
 from tpm.schemes.failures.settings import GuardedSettings
 from tpm.schemes.paths import PathSource, TopologyPaths
+from tpm.topology import Topology
 
 SCHEMES = {
     "adaptive": "tpm.schemes.host.adaptive:Adaptive",
@@ -46,13 +47,20 @@ def create_scheme(
 
     On a discovered fabric it gets no `Guard`, as the routers route round failed links.
     """
-    has_topology = isinstance(source, TopologyPaths)
-    if not has_topology:
+    if isinstance(source, TopologyPaths):
+        settings = settings.with_files_read(source.topology)
+        guarded = isinstance(settings, GuardedSettings) and settings.find_failures
+    else:
         check_runs_without_topology(name)
+        guarded = False
     rng = random.Random(None if seed is None else f"{seed}/{source.host}")
     scheme = scheme_type(name)(source, settings, rng)
-    guarded = has_topology and isinstance(settings, GuardedSettings) and settings.find_failures
     return Guard(scheme) if guarded else scheme
+
+
+def check_scheme(name: str, topology: Topology, settings: Settings) -> None:
+    """Raise `InputError` if the scheme cannot run on this graph, or a file of its is wrong."""
+    scheme_type(name).check(topology, settings.with_files_read(topology))
 
 
 def check_runs_without_topology(name: str) -> None:

@@ -14,13 +14,21 @@ from pydantic import ValidationError
 from tpm.errors import InputError, unknown
 from tpm.schemes.base import Scheme, Settings
 from tpm.schemes.failures.settings import GuardedSettings
-from tpm.schemes.host.tpm.settings import TpmSettings
-from tpm.schemes.paths import TopologyPaths
-from tpm.schemes.registry import SCHEMES, SchemeChoice, create_scheme, scheme_type
+from tpm.schemes.paths import DiscoveredPaths, PathSource, TopologyPaths
+from tpm.schemes.registry import (
+    SCHEMES,
+    SchemeChoice,
+    check_runs_without_topology,
+    check_scheme,
+    create_scheme,
+    scheme_type,
+)
 from tpm.sim.changes import LinkChange
 from tpm.sim.clock import Delays
 from tpm.sim.hedera import Annealing, FirstFit, Hedera, HederaSettings
+from tpm.sim.routed import Routed
 from tpm.sim.simulation import Simulation
+from tpm.sim.trees import check_reports
 from tpm.topology import Topology, fattree
 from tpm.workload import NON_BLOCKING, Run, Workload
 
@@ -32,7 +40,6 @@ MAX_HOSTS = 30_000
 MAX_SEARCHED = 15_000_000
 """Hosts times nodes: but on a fat-tree, each host keeps a search of the whole graph."""
 MAX_TICKS = 100_000_000
-MAX_REPORTS = 1_000_000_000
 
 
 @contextmanager
@@ -56,8 +63,15 @@ class Contender:
     central: tuple[type[Hedera], HederaSettings] | None = None
 
     @classmethod
-    def parse(cls, text: str, lab_rate_bps: int | None = None, links_fail: bool = False) -> Self:
+    def parse(
+        cls,
+        text: str,
+        lab_rate_bps: int | None = None,
+        links_fail: bool = False,
+        routed_rate_bps: int | None = None,
+    ) -> Self:
         """With a rate, timers and thresholds are those that the lab would use on such links.
+        On a routed fabric they follow from `routed_rate_bps` instead, as they do in the agent.
 
         Looking for failures takes most of a run's time, so it is done only if it can find any, or
         is asked for by name.
@@ -66,6 +80,11 @@ class Contender:
         if name in SCHEMES:
             choice = SchemeChoice.parse(text)
             settings = choice.settings(lab_rate_bps)
+            if routed_rate_bps:
+                scheme = scheme_type(name)
+                settings = choice.fill(
+                    scheme.settings_type, scheme.defaults_for_rate(routed_rate_bps)
+                )
             if isinstance(settings, GuardedSettings) and "find_failures" not in choice.overrides:
                 settings = settings.model_copy(update={"find_failures": links_fail})
             return cls(str(choice), name, settings)
@@ -88,11 +107,8 @@ class Contender:
         """Whether it is a scheme that the agent can run, and not a yardstick."""
         return self.central is None and self.label != NON_BLOCKING
 
-    def create(self, topology: Topology, seed: int) -> list[Scheme[Any]]:
-        return [
-            create_scheme(self.scheme, TopologyPaths(topology, h), self.settings, seed)
-            for h in topology.hosts
-        ]
+    def create(self, sources: Sequence[PathSource], seed: int) -> list[Scheme[Any]]:
+        return [create_scheme(self.scheme, source, self.settings, seed) for source in sources]
 
 
 @dataclass(frozen=True)
@@ -100,6 +116,7 @@ class Experiment:
     workload: Workload
     changes: Sequence[LinkChange] = ()
     delays: Delays = field(default_factory=Delays)
+    routed: Routed | None = None
 
     def check(self, contender: Contender) -> None:
         """Refuse what cannot run, or would not end in a day's work."""
@@ -118,27 +135,32 @@ class Experiment:
                 f"{contender.label} would be ticked {ticks:,.0f} times, and the limit is "
                 f"{MAX_TICKS:,}; lower --duration"
             )
-        settings = contender.settings
-        if isinstance(settings, TpmSettings) and settings.database == "global":
-            reports = hosts**2 * self.workload.duration_s / settings.refresh_s
-            if reports > MAX_REPORTS:
-                raise InputError(
-                    f"the hosts of {contender.label} would read {reports:,.0f} reports, and the "
-                    f"limit is {MAX_REPORTS:,}; lower --duration, or use database=local"
-                )
+        check_reports(contender.label, contender.settings, hosts, self.workload.duration_s)
+        if self.routed:
+            self._check_routed(contender)
         for change in self.changes:
             if change.at_s >= self.workload.duration_s:
                 link = f"{change.link.a},{change.link.b}"
                 raise InputError(f"the link {link} changes at {change.at_s:g} s; raise --duration")
-        scheme_type(contender.scheme).check(topology, contender.settings)
+        check_scheme(contender.scheme, topology, contender.settings)
+
+    def _check_routed(self, contender: Contender) -> None:
+        if contender.central:
+            raise InputError(f"{contender.label} programs switches, so leave out --fabric routed")
+        check_runs_without_topology(contender.scheme)
+        if not all(change.alive for change in self.changes):
+            raise InputError("routing protocols are not simulated, so no routed link can go down")
 
     @_seldom_collecting()
     def run(self, contender: Contender, seed: int) -> Run:
         topology, changes = self.workload.topology, self.changes
         if contender.label == NON_BLOCKING:
             topology, changes = _unblocked(topology), ()
-        schemes = contender.create(topology, seed)
-        simulation = Simulation(topology, schemes, self.delays, seed)
+        routed = self.routed if contender.is_agents else None
+        sources = [_source(topology, host, routed) for host in topology.hosts]
+        simulation = Simulation(
+            topology, contender.create(sources, seed), self.delays, seed, routed
+        )
         for change in changes:
             simulation.schedule(change)
         if contender.central:
@@ -171,6 +193,11 @@ def _run(job: Job) -> Run:
 
 def _leave_interrupts_to_parent() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def _source(topology: Topology, host: str, routed: Routed | None) -> PathSource:
+    known = TopologyPaths(topology, host)
+    return DiscoveredPaths(host, known.uplinks_bps) if routed else known
 
 
 def _unblocked(topology: Topology) -> Topology:

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from tpm.schemes.base import Scheme
-from tpm.schemes.events import Decision, Flow, Move, Observation
-from tpm.schemes.host.tpm.events import FlowEnded, FlowStarted
+from tpm.schemes.events import Decision, Flow, FlowEnded, FlowStarted, Move, Observation
 from tpm.sim.fairshare import Array
 from tpm.sim.signalling import Signalling
 from tpm.topology import Path
@@ -46,11 +45,11 @@ class Host:
     def open(self, flow_id: int, transfer: Transfer, flow_hash: float) -> Connection | None:
         """Start a transfer on the path that its hash, from 0 to 1, picks; if there is a path."""
         now_s = self._clock.now_s
-        paths = self.scheme.new_flow_paths(transfer.destination)
-        if not paths:
+        paths = self._first_paths(transfer.destination, flow_hash)
+        if paths is None:
             return None
-        flow = Flow(flow_id, transfer.destination, paths[int(flow_hash * len(paths))], now_s)
-        route = self._network.route(flow.path, flow.destination)
+        flow = Flow(flow_id, transfer.destination, paths[0], now_s)
+        route = self._network.route(paths[1], flow.destination)
         slot = self._network.start(route, transfer.size_bytes or math.inf, now_s)
         self._flows[flow_id] = flow
         self.connections[flow_id] = Connection(transfer, flow, slot, route, now_s)
@@ -65,7 +64,7 @@ class Host:
         flow = connection.flow
         self._network.end(connection.slot, self._clock.now_s)
         if flow.elephant:
-            self._switches.miss_elephant(flow.id, connection.route)
+            self._elephant_left(connection)
         flow.rate_bps = 0.0
         del self.connections[flow.id]
         if self._signalling.delays.instant_flows:
@@ -76,12 +75,14 @@ class Host:
         connection = self.connections.get(flow_id)
         if connection is None or connection.flow.path == path:
             return
-        flow, route = connection.flow, self._network.route(path, connection.flow.destination)
+        flow = connection.flow
+        route = self._network.route(self._real_path(path), flow.destination)
         if flow.elephant:
-            self._switches.miss_elephant(flow_id, connection.route)
-            self._switches.see_elephant(flow_id, route)
+            self._elephant_left(connection)
         self._network.move(connection.slot, route, self._clock.now_s)
         flow.path, connection.route = path, route
+        if flow.elephant:
+            self._elephant_arrived(connection)
         flow.moves += 1
         self.moves += 1
 
@@ -108,13 +109,38 @@ class Host:
                 flow.rate_bps = 8 * (sent_bytes - flow.sent_bytes) / elapsed_s
                 flow.sent_bytes, connection.counted_s = sent_bytes, now_s
             age_s = now_s - flow.started_s
-            if not flow.elephant and self.scheme.settings.is_elephant(flow.sent_bytes, age_s):
+            if flow.elephant:
+                self._elephant_counted(connection)
+            elif self.scheme.settings.is_elephant(flow.sent_bytes, age_s):
                 flow.elephant = True
-                self._switches.see_elephant(flow.id, connection.route)
+                self._elephant_arrived(connection)
 
     def _act(self, decisions: Iterable[Decision]) -> None:
         for decision in decisions:
             if isinstance(decision, Move):
                 self.move(decision.flow_id, decision.path)
             else:
-                self._signalling.send(self.scheme, decision)
+                self._send(decision)
+
+    # What follows is for switches that stamp, and a `RoutedHost` does it differently.
+
+    def _first_paths(self, destination: str, flow_hash: float) -> tuple[Path, Path] | None:
+        """A new flow's path as the scheme sees it, and as it really is."""
+        paths = self.scheme.new_flow_paths(destination)
+        return (path := paths[int(flow_hash * len(paths))], path) if paths else None
+
+    def _real_path(self, path: Path) -> Path:
+        return path
+
+    def _elephant_arrived(self, connection: Connection) -> None:
+        """On its present route: it has become an elephant, or has moved."""
+        self._switches.see_elephant(connection.flow.id, connection.route)
+
+    def _elephant_counted(self, connection: Connection) -> None:
+        """Its rate has been measured anew."""
+
+    def _elephant_left(self, connection: Connection) -> None:
+        self._switches.miss_elephant(connection.flow.id, connection.route)
+
+    def _send(self, decision: Decision) -> None:
+        self._signalling.send(self.scheme, decision)

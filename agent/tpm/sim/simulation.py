@@ -11,6 +11,7 @@ from tpm.sim.changes import LinkChange
 from tpm.sim.clock import Clock, Delays
 from tpm.sim.host import Connection, Host
 from tpm.sim.network import Network
+from tpm.sim.routed import Routed, RoutedHost, Routers
 from tpm.sim.signalling import Signalling
 from tpm.topology import Topology
 from tpm.workload import Outcome, Run, Transfer
@@ -27,13 +28,23 @@ _TIMELINE_STEPS = 100
 
 class Simulation:
     def __init__(
-        self, topology: Topology, schemes: Iterable[Scheme[Any]], delays: Delays, seed: int
+        self,
+        topology: Topology,
+        schemes: Iterable[Scheme[Any]],
+        delays: Delays,
+        seed: int,
+        routed: Routed | None = None,
     ) -> None:
         self.clock = Clock()
         self.network = Network(topology)
         self.signalling = Signalling(self.network, self.clock, delays)
         phases = random.Random(f"{seed}/phases")
-        self.hosts = {s.host: Host(s, self.signalling, phases.random()) for s in schemes}
+        self.hosts: dict[str, Host]
+        if routed:
+            routers = Routers(self.signalling, seed, routed.broker)
+            self.hosts = {s.host: RoutedHost(s, routers, phases.random()) for s in schemes}
+        else:
+            self.hosts = {s.host: Host(s, self.signalling, phases.random()) for s in schemes}
         self._seed = seed
         self._hashes = random.Random(f"{seed}/hashes")
         self._transfers: Sequence[Transfer] = ()

@@ -14,7 +14,7 @@ from tpm.edge.daemon.control import DEFAULT_SOCKET
 from tpm.errors import InputError, unknown
 from tpm.files import read_text
 from tpm.schemes.base import Settings
-from tpm.schemes.registry import DEFAULT_SCHEME, SCHEMES, scheme_type
+from tpm.schemes.registry import DEFAULT_SCHEME, SCHEMES, check_scheme, scheme_type
 from tpm.topology import Topology, load_topology
 from tpm.topology.loading import is_generated
 from tpm.units import parse_rate
@@ -104,7 +104,7 @@ def load_config(path: Path) -> Config:
         where = file.topology if is_generated(file.topology) else path.parent / file.topology
         topology = load_topology(where, file.rate)
         require_addressable(topology)
-        scheme_type(file.scheme).check(topology, settings)
+        check_scheme(file.scheme, topology, settings)
     except InputError as error:
         raise source.error(str(error), "topology") from None
     if not topology.is_host(file.host):

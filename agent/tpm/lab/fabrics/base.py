@@ -11,7 +11,7 @@ from tpm.errors import InputError, unknown
 from tpm.lab.lab import Lab
 from tpm.lab.plan import LabPlan, RoutedOptions
 from tpm.schemes.base import Settings
-from tpm.schemes.registry import SCHEMES, SchemeChoice, scheme_type
+from tpm.schemes.registry import SCHEMES, SchemeChoice, check_scheme, scheme_type
 from tpm.topology import Port, Topology
 from tpm.units import format_rate
 from tpm.wire.format import OVERHEAD_BYTES, require_addressable
@@ -93,7 +93,7 @@ class Fabric(ABC):
         """Raise `InputError` or `SetupError` if the lab could not be built."""
         require_addressable(plan.topology)
         settings = plan.scheme.settings(plan.host_rate_bps)
-        scheme_type(plan.scheme.name).check(plan.topology, settings)
+        check_scheme(plan.scheme.name, plan.topology, settings)
 
     @classmethod
     def baseline(cls, plan: LabPlan) -> Baseline:

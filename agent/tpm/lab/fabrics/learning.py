@@ -12,7 +12,6 @@ from tpm.lab.lab import Lab
 from tpm.lab.plan import LabPlan
 from tpm.lab.processes import require_programs
 from tpm.schemes.host.tpm.settings import TpmSettings, TreeSettings
-from tpm.schemes.host.tpm.stp import plan_in_force
 from tpm.schemes.trees import plan as trees
 from tpm.switches.learning import load_learning_switches
 from tpm.wire.format import SIGNAL_ETHERTYPE
@@ -34,7 +33,7 @@ class _LearningFabric(Fabric):
 
     def start(self) -> None:
         lab = self.lab
-        plan = plan_in_force(lab.topology, _settings(lab.plan))
+        plan = _settings(lab.plan).with_files_read(lab.topology).plan_for(lab.topology)
         trees.write_plan(plan, lab.directory / PLAN_FILE)
         _favour_tagged_signalling(lab)
         self._start_switches(plan)

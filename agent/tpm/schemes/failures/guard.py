@@ -240,7 +240,7 @@ class Guard(Scheme[GuardedSettings]):
         return self._evacuate() + (self._bring_back() if before - self.avoided else [])
 
     def _update_avoided(self) -> None:
-        avoided = self._table.shunned()
+        avoided = self._table.to_avoid()
         if avoided != self.avoided:
             self.scheme.avoid(avoided)
 

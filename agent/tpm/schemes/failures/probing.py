@@ -1,7 +1,7 @@
 """Probes that test links, and how long they are waited for.
 
 Every probe comes home over the links that it went out by. It therefore tests both directions, and
-a link that fails one way is found, and shunned, like any other.
+a link that fails one way is found, and avoided, like any other.
 """
 
 from collections import Counter

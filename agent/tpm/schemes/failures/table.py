@@ -145,7 +145,7 @@ class FailureTable:
         ]
         return min(ways, key=lambda path: len(path.ports), default=None)
 
-    def shunned(self) -> frozenset[Port]:
+    def to_avoid(self) -> frozenset[Port]:
         """The barred ports and those of failed links, less the fewest that some ToR depends on.
 
         A link that drops a share of its packets is better than none, and a dead one no worse.

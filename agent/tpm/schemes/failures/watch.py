@@ -3,11 +3,12 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from tpm.schemes.events import Flow, Owner, Probe, ProbeReply
 from tpm.schemes.failures.probing import Outcome, Timeouts
 from tpm.schemes.failures.settings import GuardedSettings
+from tpm.schemes.streak import Streak
 from tpm.topology import Path, Port
 
 # TCP falls silent on a dead path, so a path is watched for a while after its flows last sent.
@@ -18,8 +19,7 @@ _ANSWERS_TO_CLEAR = 10
 
 @dataclass(slots=True)
 class _Suspicion(Owner):
-    timeouts: int = 0
-    answers: int = 0
+    timeouts: Streak = field(default_factory=lambda: Streak(forgiven_after=_ANSWERS_TO_CLEAR))
     resting: bool = False
     """Its last probe was answered, and the next goes at the coming tick."""
 
@@ -97,15 +97,14 @@ class Watch(Owner):
         if not answered:
             return self._count_timeout(path)
         if suspicion:
-            suspicion.answers, suspicion.resting = suspicion.answers + 1, True
-            if suspicion.answers == _ANSWERS_TO_CLEAR:
+            suspicion.resting = True
+            if not suspicion.timeouts.note(is_bad=False):
                 del self._suspects[path]
         return None
 
     def _count_timeout(self, path: Path) -> Probe | Path:
         suspicion = self._suspects.setdefault(path, _Suspicion())
-        suspicion.timeouts, suspicion.answers = suspicion.timeouts + 1, 0
-        if suspicion.timeouts < self._settings.watch_timeouts:
+        if suspicion.timeouts.note(is_bad=True) < self._settings.watch_timeouts:
             return self.probe(path, suspicion)
         del self._suspects[path]
         return path

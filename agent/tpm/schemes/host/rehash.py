@@ -14,6 +14,7 @@ from tpm.schemes.base import Settings, queue_threshold_s
 from tpm.schemes.events import Decision, Flow, Move, Observation, Probe, ProbeLost, ProbeReply
 from tpm.schemes.host.ecmp import Ecmp
 from tpm.schemes.paths import PathSource
+from tpm.schemes.streak import Streak
 from tpm.topology import Path
 
 _TIMEOUT_S = 0.25
@@ -32,13 +33,13 @@ class Rehash(Ecmp):
 
     def __init__(self, source: PathSource, settings: RehashSettings, rng: random.Random) -> None:
         super().__init__(source, settings, rng)
-        self._congested: dict[Flow, int] = {}  # each elephant's congested probes in a row
+        self._congested: dict[Flow, Streak] = {}  # each elephant's congested probes in a row
         self._awaited: set[Path] = set()
 
     def tick(self, now_s: float, flows: Collection[Flow]) -> Sequence[Decision]:
         super().tick(now_s, flows)
         self._congested = {
-            flow: self._congested.get(flow, 0)
+            flow: self._congested.get(flow) or Streak()
             for flow in flows
             if flow.elephant and flow.rate_bps and self.source.count(flow.path.end) > 1
         }
@@ -63,12 +64,11 @@ class Rehash(Ecmp):
         congested = observation.met_queue(queue_threshold_s(min(self.source.uplinks_bps.values())))
         moves = []
         for flow in [flow for flow in self._congested if flow.path == path]:
-            self._congested[flow] = self._congested[flow] + 1 if congested else 0
-            if self._congested[flow] >= self.settings.congested_probes:
+            if self._congested[flow].note(congested) >= self.settings.congested_probes:
                 moves.append(self._move(flow, "its path is congested"))
         return moves
 
     def _move(self, flow: Flow, reason: str) -> Move:
-        self._congested[flow] = 0
+        self._congested[flow] = Streak()
         others = [path for path in self.candidates(flow.path.end) if path != flow.path]
         return Move(flow.id, self.rng.choice(others or [flow.path]), reason)

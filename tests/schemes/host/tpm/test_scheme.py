@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tpm.schemes.events import Flow, Move
+from tpm.schemes.events import Flow, FlowEnded, FlowStarted, Move
 from tpm.schemes.host.tpm import Stp, Tpm
-from tpm.schemes.host.tpm.events import Echo, EchoResult, FlowEnded, FlowStarted, Report, Share
+from tpm.schemes.host.tpm.events import Echo, EchoResult, Report, Share
 from tpm.schemes.paths import TopologyPaths
 from tpm.topology import load_topology
 

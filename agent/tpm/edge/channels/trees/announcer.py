@@ -20,7 +20,6 @@ from tpm.ovs import codec
 from tpm.ovs.monitor import Change
 from tpm.ovs.rules import LEARNT
 from tpm.schemes.host.tpm.settings import TreeSettings
-from tpm.schemes.host.tpm.stp import plan_in_force
 from tpm.wire import trees
 from tpm.wire.format import Locator
 
@@ -48,7 +47,9 @@ class Announcer(Channel):
         config = services.config
         assert isinstance(config.settings, TreeSettings)
         self._period_s = config.settings.announce_s
-        self._trees = plan_in_force(config.topology, config.settings).vlans
+        self._trees = (
+            config.settings.with_files_read(config.topology).plan_for(config.topology).vlans
+        )
         self._locator = Locator.of(config.topology, config.file.host)
         self._addresses: dict[_Address, _Schedule] = {}
         self._called: set[int] = set()

@@ -3,8 +3,7 @@
 from collections.abc import Collection
 
 from tpm.edge.channels.base import Channel, Services
-from tpm.schemes.events import Flow
-from tpm.schemes.host.tpm.events import FlowStarted
+from tpm.schemes.events import Flow, FlowStarted
 
 MAX_TOLD = 32
 """Of one burst. The scheme's next tick takes in the rest at less cost."""

@@ -13,6 +13,7 @@ import random
 from collections.abc import Set
 
 from tpm.schemes.host.adaptive.settings import AdaptiveSettings
+from tpm.schemes.streak import Streak
 from tpm.topology.paths import LinkId
 
 _LONGEST_PAUSE_S = 8.0
@@ -34,7 +35,7 @@ class Pacing:
         self._survey_at_s: float | None = None  # None until the flow is first reviewed
         self._patience = 1.0
         self._moves = 0
-        self._queued_probes = 0
+        self._queued_probes = Streak()
         self._crowded: Set[LinkId] = frozenset()
         self._sideways_at_s = started_s + settings.search_s + settings.sideways_interval_s
 
@@ -80,8 +81,7 @@ class Pacing:
 
     def note_probe(self, met_queue: bool) -> bool:
         """For an opaque path. Returns whether enough probes in a row have now met a queue."""
-        self._queued_probes = self._queued_probes + 1 if met_queue else 0
-        return self._queued_probes >= _QUEUED_PROBES
+        return self._queued_probes.note(met_queue) >= _QUEUED_PROBES
 
     def back_off(self, now_s: float) -> None:
         """Wait ever longer between surveys."""

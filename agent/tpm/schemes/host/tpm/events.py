@@ -3,20 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from tpm.schemes.events import Decision, Flow, Observation
+from tpm.schemes.events import Decision, Observation
 from tpm.schemes.host.tpm.routes import TreePath
-
-
-@dataclass(frozen=True, slots=True)
-class FlowStarted(Observation):
-    """Lets the next flow's tree be chosen at once. A flow is otherwise noticed at the next tick."""
-
-    flow: Flow
-
-
-@dataclass(frozen=True, slots=True)
-class FlowEnded(Observation):
-    flow: Flow
 
 
 class Count(NamedTuple):

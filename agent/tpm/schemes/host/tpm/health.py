@@ -8,10 +8,11 @@ blacklisted only if another answers: when none does, the host is down and no tre
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from tpm.schemes.host.tpm.events import Echo, EchoResult
 from tpm.schemes.host.tpm.settings import TpmSettings
+from tpm.schemes.streak import Streak
 from tpm.topology import Topology
 
 
@@ -22,7 +23,7 @@ class _Record:
     host: str = ""
     sent_s: float = -math.inf
     waiting: bool = False
-    losses: int = 0
+    losses: Streak = field(default_factory=Streak)
     """In a row, to `host`."""
     witnessed: bool = False
     """Whether that host has answered on another tree since those losses began."""
@@ -39,7 +40,7 @@ class Health:
     def blacklist(self, tor: str) -> Set[int]:
         return self._blacklists.get(tor, frozenset())
 
-    def shunned(self, tor: str) -> Set[int]:
+    def suspects(self, tor: str) -> Set[int]:
         """The blacklist, and the trees that are on their way onto it."""
         records = self._records.get(tor, {}).items()
         return {vlan for vlan, record in records if record.witnessed} | self.blacklist(tor)
@@ -58,7 +59,7 @@ class Health:
             echoes += self._send(now_s, host, vlan, self._settings.echo_s)
         for tor, vlans in self._blacklists.items():
             records = self._records[tor].values()
-            answering = max(records, key=lambda record: (not record.losses, record.sent_s)).host
+            answering = max(records, key=lambda record: (not record.losses.bad, record.sent_s)).host
             for vlan in sorted(vlans):
                 echoes += self._send(now_s, answering, vlan, self._settings.retry_s)
         return echoes
@@ -73,20 +74,21 @@ class Health:
         record.waiting = False
         echoes = []
         if result.answered:
-            record.losses, record.witnessed = 0, False
+            record.losses, record.witnessed = Streak(), False
             blacklist.discard(vlan)
             for other, suspect in records.items():
-                if suspect.losses and suspect.host == host and not suspect.witnessed:
+                if suspect.losses.bad and suspect.host == host and not suspect.witnessed:
                     # The host may only just be back, so earlier losses prove little.
-                    suspect.witnessed, suspect.losses = True, 1
+                    suspect.witnessed, suspect.losses = True, Streak(bad=1)
                     echoes += self._send(now_s, host, other)
         elif vlan not in blacklist:
-            record.losses += 1
-            if record.losses == 1:
+            if record.losses.note(is_bad=True) == 1:
                 for other in self._vlans:
-                    if other not in blacklist and not (other in records and records[other].losses):
+                    if other not in blacklist and not (
+                        other in records and records[other].losses.bad
+                    ):
                         echoes += self._send(now_s, host, other)
-            if record.losses < self._settings.echo_losses:
+            if record.losses.bad < self._settings.echo_losses:
                 echoes += self._send(now_s, host, vlan)
             elif record.witnessed:
                 blacklist.add(vlan)
@@ -100,6 +102,6 @@ class Health:
         if record.waiting or now_s - record.sent_s < interval_s:
             return []
         if host != record.host and not record.witnessed:
-            record.losses = 0
+            record.losses = Streak()
         record.host, record.sent_s, record.waiting = host, now_s, True
         return [Echo(host, vlan, self._settings.echo_timeout_s)]

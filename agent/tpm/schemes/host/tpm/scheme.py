@@ -11,13 +11,11 @@ import random
 from collections.abc import Collection, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from tpm.schemes.events import Decision, Flow, Move, Observation
+from tpm.schemes.events import Decision, Flow, FlowEnded, FlowStarted, Move, Observation
 from tpm.schemes.host.tpm.events import (
     Count,
     Echo,
     EchoResult,
-    FlowEnded,
-    FlowStarted,
     Report,
     Share,
 )
@@ -31,7 +29,7 @@ from tpm.schemes.paths import PathSource
 from tpm.schemes.trees.plan import UNTAGGED
 from tpm.topology import Path, Port
 
-# Where elephants are moved, new flows also shun them: each counts as this many flows more.
+# Where elephants are moved, new flows also avoid them: each counts as this many flows more.
 ELEPHANT_WEIGHT = 4
 ELEPHANTS_PER_TICK = 8
 MISSED_REFRESHES = 3
@@ -239,8 +237,8 @@ class Tpm(Stp[TpmSettings]):
 
     def _usable(self, tor: str) -> list[tuple[TreePath, Resources]]:
         """The ranking without the trees that lose echoes, unless that leaves none."""
-        ranking, shunned = self._ranking(tor).items(), self._health.shunned(tor)
-        return [entry for entry in ranking if entry[0].vlan not in shunned] or list(ranking)
+        ranking, suspects = self._ranking(tor).items(), self._health.suspects(tor)
+        return [entry for entry in ranking if entry[0].vlan not in suspects] or list(ranking)
 
     def _ranking(self, tor: str) -> dict[TreePath, Resources]:
         """Shorter paths first, and among equals the plan's order from this host's own place on."""

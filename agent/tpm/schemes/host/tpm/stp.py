@@ -7,8 +7,7 @@ from tpm.schemes.base import Scheme
 from tpm.schemes.host.tpm.routes import Routes
 from tpm.schemes.host.tpm.settings import TreeSettings
 from tpm.schemes.paths import PathSource
-from tpm.schemes.trees.plan import UNTAGGED, Plan, read_plan
-from tpm.schemes.trees.planning import structural_plan
+from tpm.schemes.trees.plan import UNTAGGED
 from tpm.topology import Path, Topology
 
 TreeSettingsT = TypeVar("TreeSettingsT", bound=TreeSettings)
@@ -23,12 +22,12 @@ class Stp(Scheme[TreeSettingsT]):
 
     def __init__(self, source: PathSource, settings: TreeSettingsT, rng: random.Random) -> None:
         super().__init__(source, settings, rng)
-        self.plan = plan_in_force(self.topology, settings)
+        self.plan = settings.plan_for(self.topology)
         self.routes = Routes(self.topology, self.plan, self.host)
 
     @classmethod
     def check(cls, topology: Topology, settings: TreeSettingsT) -> None:
-        plan_in_force(topology, settings)
+        settings.plan_for(topology)
 
     def candidates(self, destination: str) -> tuple[Path, ...]:
         return (self.routes.to(destination, self.plan.vlans[0]),)
@@ -45,9 +44,3 @@ class Stp(Scheme[TreeSettingsT]):
 
     def status(self, now_s: float) -> dict[str, Any]:
         return {"trees": self.plan.vlans}
-
-
-def plan_in_force(topology: Topology, settings: TreeSettings) -> Plan:
-    if settings.plan is None:
-        return structural_plan(topology)
-    return read_plan(settings.plan, topology)
