@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+from tpm.schemes.paths import TopologyPaths
 from tpm.sim.clock import Delays
 from tpm.sim.experiment import Contender
 from tpm.sim.simulation import Simulation
@@ -28,7 +29,12 @@ def has_simgrid():
 def ours_and_simgrids(workload, seed):
     topology, transfers = workload.topology, workload.transfers(seed)
     simulation = Simulation(
-        topology, Contender.parse("ecmp").create(topology, seed), Delays(), seed
+        topology,
+        Contender.parse("ecmp").create(
+            [TopologyPaths(topology, host) for host in topology.hosts], seed
+        ),
+        Delays(),
+        seed,
     )
     network, routes = simulation.network, []
     start = network.start
