@@ -5,7 +5,8 @@ from functools import partial
 from tests.support import CHECKOUT
 from tpm.report.page import draw_svg
 from tpm.report.plots import draw_timelines
-from tpm.sim.experiment import Contender, Experiment, run_all
+from tpm.sim.experiment import Contender, Experiment
+from tpm.sim.jobs import run_all
 from tpm.topology import load_topology
 from tpm.workload import NON_BLOCKING, load_workload
 

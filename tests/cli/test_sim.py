@@ -64,3 +64,9 @@ def test_a_papers_claims_stand_beside_our_figures(arguments):
     claims = json.loads(in_process("reproduce", *arguments, "--seeds", 1).stdout)["claims"]
     assert len({claim["ours"] for claim in claims if claim["verdict"]}) > 3
     assert all((claim["claimed"] is None) == (claim["verdict"] is None) for claim in claims)
+
+
+def test_a_schemes_name_may_be_in_capitals():
+    options = "--schemes", "ECMP,ecmp,Hedera-GFF", "--duration", 1
+    results = json.loads(in_process("sim", "fattree:4", *options).stdout)["results"]
+    assert [each["scheme"] for each in results][:3] == ["ecmp", "hedera-gff", "non-blocking"]

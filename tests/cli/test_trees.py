@@ -18,3 +18,16 @@ def test_a_refused_range_leaves_the_plan_file_alone(tmp_path):
     plan.write_text("the old plan")
     assert "too small" in tpmctl("trees", "fattree:4", "--vlans", "7", "-o", plan, status=2).stderr
     assert plan.read_text() == "the old plan"
+
+
+def test_a_population_that_would_take_hours_to_rank_is_refused():
+    assert "1000" in tpmctl("trees", "fattree:4", "--population", 10**8, status=2).stderr
+
+
+def test_the_ends_of_a_link_are_told_apart_whatever_their_names_hold(tmp_path):
+    (file := tmp_path / "site.yaml").write_text(
+        "version: 1\nhosts: [hv1, hv2]\nswitches: [ams1-leaf-01, ams1-leaf-02]\nlinks:\n"
+        "- {a: hv1, b: ams1-leaf-01}\n- {a: hv2, b: ams1-leaf-02}\n"
+        "- {a: ams1-leaf-01, b: ams1-leaf-02}\n"
+    )
+    assert "ams1-leaf-01<->ams1-leaf-02" in tpmctl("trees", file).stdout

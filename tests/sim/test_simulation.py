@@ -8,7 +8,8 @@ from tpm.schemes.paths import TopologyPaths
 from tpm.schemes.registry import SCHEMES
 from tpm.sim.changes import read_changes
 from tpm.sim.clock import Delays
-from tpm.sim.experiment import Contender, Experiment, run_all
+from tpm.sim.experiment import Contender, Experiment
+from tpm.sim.jobs import run_all
 from tpm.sim.simulation import Simulation
 from tpm.topology import load_topology
 from tpm.workload import Transfer, load_workload

@@ -1,3 +1,3 @@
-from tpm.cli.main import main
+from tpm.launch import tpmctl
 
-main()
+tpmctl()

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from tpm.cli.examples import LAB_SCHEMES
 from tpm.cli.options import JsonOption, RateOption, SeedOption, TopologyArgument, optional_rate
 from tpm.cli.output import print_json, print_table, stderr, stdout
 from tpm.errors import InputError, unknown
@@ -74,7 +75,7 @@ class DaemonAction(StrEnum):
     STOP = "stop"
 
 
-@app.command()
+@app.command(epilog=LAB_SCHEMES)
 def up(
     topology: TopologyArgument,
     scheme: Annotated[

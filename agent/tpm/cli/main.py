@@ -4,8 +4,6 @@ import os
 import signal
 import sys
 
-import typer
-
 from tpm.cli import (
     agent,
     bench,
@@ -21,21 +19,17 @@ from tpm.cli import (
     trees,
     wan,
 )
+from tpm.cli.examples import EXAMPLES, LAB_SCHEMES, SIMULATED_SCHEMES
 from tpm.cli.output import print_notes_as_they_come
+from tpm.command_line import make_app
 from tpm.errors import TpmError
 
-app = typer.Typer(
-    help="Inspect, plan, build and measure congestion-aware multipath.",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
+app = make_app("tpmctl", "Inspect, plan, build and measure congestion-aware multipath.", EXAMPLES)
 app.add_typer(topo.app, name="topo")
 app.add_typer(lab.app, name="lab")
 app.add_typer(reproduce.app, name="reproduce")
-app.command()(bench.bench)
-app.command()(sim.sim)
+app.command(epilog=LAB_SCHEMES)(bench.bench)
+app.command(epilog=SIMULATED_SCHEMES)(sim.sim)
 app.command()(agent.status)
 app.command()(agent.flows)
 app.command()(agent.paths)

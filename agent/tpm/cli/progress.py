@@ -31,8 +31,9 @@ def show_progress() -> Iterator[Progress]:
 class _Lines:
     def __init__(self) -> None:
         self._due_s = time.monotonic() + LINE_PERIOD_S
+        self._last = ""
 
     def show(self, step: str, share: float) -> None:
-        if time.monotonic() >= self._due_s:
-            self._due_s = time.monotonic() + LINE_PERIOD_S
-            stderr.print(f"[{share:4.0%}] {step}")
+        if time.monotonic() >= self._due_s and (line := f"[{share:4.0%}] {step}") != self._last:
+            self._due_s, self._last = time.monotonic() + LINE_PERIOD_S, line
+            stderr.print(line)

@@ -1,6 +1,7 @@
 """`tpmctl reproduce`: a paper's experiments, with our figures beside the claimed ones."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,7 +9,8 @@ import typer
 
 from tpm.cli import reproduce_controller
 from tpm.cli.options import JsonOption, SeedOption
-from tpm.cli.output import print_json, print_table, stderr, stdout
+from tpm.cli.output import print_json, print_table, stdout
+from tpm.cli.progress import show_progress
 from tpm.cli.results import SeedsOption
 from tpm.cli.sim import JobsOption
 from tpm.reproduce.stand_ins import DATA_MINING_SIZES, ENTERPRISE_SIZES
@@ -32,11 +34,12 @@ def tpm(
     jobs: JobsOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """TPM's heuristics, databases, tracking policies and topologies."""
+    """Simulate TPM's heuristics, databases, tracking policies and topologies."""
     from tpm.reproduce import tpm as paper
 
-    study = _study(seed, seeds, duration_s, jobs)
-    _print(study, paper.claims(study), paper.NOTES, as_json)
+    with _study(seed, seeds, duration_s, jobs) as study:
+        claims = list(paper.claims(study))
+    _print(study, claims, paper.NOTES, as_json)
 
 
 @app.command()
@@ -53,11 +56,12 @@ def dard(
     jobs: JobsOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """DARD's Tables 4 to 7, its oversubscribed topology, and its control traffic."""
+    """Simulate DARD's Tables 4 to 7, its oversubscribed topology, and its control traffic."""
     from tpm.reproduce import dard as paper
 
-    study = _study(seed, seeds, duration_s, jobs)
-    _print(study, paper.claims(study, largest), paper.NOTES, as_json)
+    with _study(seed, seeds, duration_s, jobs) as study:
+        claims = list(paper.claims(study, largest))
+    _print(study, claims, paper.NOTES, as_json)
 
 
 @app.command()
@@ -75,11 +79,11 @@ def pflbs(
     jobs: JobsOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """PFLBS's three patterns and its empirical workloads."""
+    """Simulate PFLBS's three patterns and its empirical workloads."""
     from tpm.reproduce import pflbs as paper
 
-    study = _study(seed, seeds, duration_s, jobs)
-    claims = paper.claims(study, arity, load_sizes(enterprise), load_sizes(data_mining))
+    with _study(seed, seeds, duration_s, jobs) as study:
+        claims = list(paper.claims(study, arity, load_sizes(enterprise), load_sizes(data_mining)))
     sizes = f"On fattree:{arity}. Enterprise sizes: {enterprise}. Data mining: {data_mining}."
     if enterprise == ENTERPRISE_SIZES or data_mining == DATA_MINING_SIZES:
         sizes += " Measured sizes are not shipped; give their files in place of the lognormals."
@@ -90,12 +94,12 @@ app.command()(reproduce_controller.dfsm)
 app.command()(reproduce_controller.reroute)
 
 
-def _study(seed: int, seeds: int, duration_s: float, jobs: int | None) -> "Study":
+@contextmanager
+def _study(seed: int, seeds: int, duration_s: float, jobs: int | None) -> Iterator["Study"]:
     from tpm.reproduce.study import Study
 
-    return Study(
-        range(seed, seed + seeds), duration_s, jobs, lambda name: stderr.print(f"simulating {name}")
-    )
+    with show_progress() as progress:
+        yield Study(range(seed, seed + seeds), duration_s, jobs, progress)
 
 
 def _print(study: "Study", claims: Iterable["Claim"], notes: Sequence[str], as_json: bool) -> None:

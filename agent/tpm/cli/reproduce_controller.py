@@ -7,6 +7,7 @@ import typer
 
 from tpm.cli.options import JsonOption, SeedOption
 from tpm.cli.output import print_json, print_table, stderr, stdout
+from tpm.cli.progress import show_progress
 from tpm.cli.results import SeedsOption
 from tpm.reproduce.stand_ins import LIKE_B4
 from tpm.topology import load_topology
@@ -21,11 +22,12 @@ def dfsm(
     seeds: SeedsOption = 5,
     as_json: JsonOption = False,
 ) -> None:
-    """DFSM's latency and entries against ECMP's, for all pairs at random rates."""
+    """Compare DFSM's latency and entries with ECMP's, for all pairs at random rates."""
     from tpm.reproduce import dfsm as paper
 
     topology = load_topology(source, paper.RATE_BPS)
-    figures = paper.claims(topology, range(seed, seed + seeds))
+    with show_progress() as progress:
+        figures = paper.claims(topology, range(seed, seed + seeds), progress)
     if as_json:
         claims = [figure._asdict() for figure in figures]
         print_json({"topology": topology.name, "loads": paper.LOADS, "claims": claims})
@@ -46,7 +48,7 @@ def reroute(
     seeds: SeedsOption = 5,
     as_json: JsonOption = False,
 ) -> None:
-    """Real TCP across the re-routing paper's test bed, beside ECMP and one path. Needs root."""
+    """Send real TCP across the re-routing paper's test bed, under three schemes. Needs root."""
     from tpm.reproduce import reroute as paper
 
     rate_bps = parse_rate(rate)

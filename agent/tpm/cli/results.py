@@ -59,8 +59,9 @@ ReportOption = Annotated[
 
 
 def split_schemes(text: str) -> list[str]:
-    """The items of `--schemes`, each once."""
-    items = list(dict.fromkeys(item.strip() for item in text.split(",") if item.strip()))
+    """The items of `--schemes`, each once. A scheme's name may be written in capitals."""
+    parts = (item.strip().partition(":") for item in text.split(",") if item.strip())
+    items = list(dict.fromkeys(name.lower() + colon + rest for name, colon, rest in parts))
     if not items:
         raise InputError("--schemes names no scheme")
     return items

@@ -1,14 +1,12 @@
 """`tpmctl sim`."""
 
-from collections.abc import Sequence
 from enum import StrEnum
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
-from rich.progress import track
 
 from tpm.cli.options import JsonOption, SeedOption, TopologyArgument
-from tpm.cli.output import stderr
+from tpm.cli.progress import show_progress
 from tpm.cli.results import (
     ArrivalsOption,
     LoadOption,
@@ -26,10 +24,7 @@ from tpm.errors import InputError
 from tpm.schemes.registry import DEFAULT_SCHEME
 from tpm.topology import load_topology
 from tpm.units import parse_rate
-from tpm.workload import NON_BLOCKING, Run, load_workload
-
-if TYPE_CHECKING:
-    from tpm.sim.experiment import Job
+from tpm.workload import NON_BLOCKING, load_workload
 
 LAB_RATES_BPS = 100_000_000
 """Hosts' links up to this rate are a lab's."""
@@ -95,6 +90,7 @@ def sim(
     # Numba takes a second to import, which other commands are spared.
     from tpm.sim.changes import read_changes
     from tpm.sim.experiment import Contender, Experiment
+    from tpm.sim.jobs import run_all
     from tpm.sim.routed import Routed
 
     routed = Routed(broker) if fabric == "routed" else None
@@ -122,9 +118,9 @@ def sim(
         experiment.check(contender)
     prepare_report(report)
 
-    runs = simulate(
-        [(experiment, c, n) for c in contenders for n in range(seed, seed + seeds)], jobs
-    )
+    each = [(experiment, c, n) for c in contenders for n in range(seed, seed + seeds)]
+    with show_progress() as progress:
+        runs = list(run_all(each, jobs, progress))
     about = {
         "topology": topology.name,
         "traffic": traffic,
@@ -138,19 +134,3 @@ def sim(
     settings = {c.label: c.settings.model_dump(mode="json") for c in contenders if c.is_agents}
     print_results(runs, as_json, **about, settings=settings)
     save_report(report, "Simulation", topology, runs, about)
-
-
-def simulate(jobs: Sequence["Job"], processes: int | None) -> list[Run]:
-    """Run the jobs, with a progress bar on a terminal."""
-    from tpm.sim.experiment import run_all
-
-    return list(
-        track(
-            run_all(jobs, processes),
-            "simulating",
-            len(jobs),
-            console=stderr,
-            transient=True,
-            disable=not stderr.is_terminal,
-        )
-    )

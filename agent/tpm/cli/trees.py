@@ -1,20 +1,24 @@
 """tpmctl trees: find the VLAN trees of a topology."""
 
+from collections.abc import Sequence
 from importlib.util import find_spec
+from itertools import count
 from pathlib import Path
 from typing import Annotated
 
 import typer
-from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from tpm.cli.options import JsonOption, SeedOption, TopologyArgument
 from tpm.cli.output import print_json, print_table, stderr, stdout
+from tpm.cli.progress import show_progress
 from tpm.errors import InputError, SetupError
 from tpm.schemes.trees.evolution import Generation, Search
 from tpm.schemes.trees.plan import Branch, format_vlans, parse_vlans, read_plan, write_plan
 from tpm.schemes.trees.planning import DEFAULT_VLANS, make_plan
 from tpm.topology import load_topology
 
+MAX_POPULATION = 1000
+"""Ranking a population takes time that grows with the square of its size."""
 PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
 
 
@@ -46,7 +50,7 @@ def trees(
         int, typer.Option(min=1, help="Stop after this many generations without gain.")
     ] = Search.patience,
     population: Annotated[
-        int, typer.Option(min=2, help="The number of trees to start from.")
+        int, typer.Option(min=2, max=MAX_POPULATION, help="The number of trees to start from.")
     ] = Search.population,
     mutation: Annotated[
         float, typer.Option(min=0, max=1, help="The chance that a child mutates.")
@@ -60,13 +64,14 @@ def trees(
     _check_outputs(output, draw)
     search = Search(seed, plain_start, generations, patience, population, mutation)
     history: list[Generation] = []
-    columns = SpinnerColumn(), TextColumn("{task.description}"), TimeElapsedColumn()
-    with Progress(*columns, console=stderr, transient=True, disable=not stderr.is_terminal) as bar:
-        task = bar.add_task("growing the first trees")
+    with show_progress() as progress:
+        progress("growing the first trees", 0)
 
         def watch(generation: Generation) -> None:
             line = f"generation {generation.number}: {generation.best}"
-            bar.update(task, description=line)
+            # The search ends at whichever of its two limits it reaches first.
+            stale = sum(each.best is generation.best for each in history[-patience:])
+            progress(line, max(stale / patience, generation.number / (generations or 1)))
             if not history or generation.best is not history[-1].best:
                 stderr.print(line)
             history.append(generation)
@@ -92,10 +97,11 @@ def trees(
         )
         return
     stdout.print(f"{topology.name}: {cover}, after {history[-1].number} generations")
+    joint = _joint(topology.switches)
     rows = plan.links_by_vlan().items()
     print_table(
         ["VLAN", "size", "links"],
-        ([vlan or "untagged", len(links), _summary(links)] for vlan, links in rows),
+        ([vlan or "untagged", len(links), _summary(links, joint)] for vlan, links in rows),
     )
 
 
@@ -113,6 +119,12 @@ def _pairs(links: frozenset[Branch]) -> list[tuple[str, str]]:
     return [(link.a, link.b) for link in sorted(links)]
 
 
-def _summary(links: frozenset[Branch], most: int = 12) -> str:
-    names = ["-".join(pair) for pair in _pairs(links)]
-    return " ".join(names[:most]) + (" ..." if len(names) > most else "")
+def _joint(names: Sequence[str]) -> str:
+    """What stands between the two ends of a link: an arrow that is part of no name."""
+    arrows = (f"<{'-' * length}>" for length in count(1))
+    return next(arrow for arrow in arrows if not any(arrow in name for name in names))
+
+
+def _summary(links: frozenset[Branch], joint: str, most: int = 12) -> str:
+    names = [joint.join(pair) for pair in _pairs(links)]
+    return ", ".join(names[:most]) + (", ..." if len(names) > most else "")

@@ -12,7 +12,7 @@ from tpm.cli.progress import show_progress
 from tpm.cli.results import ReportOption, prepare_report
 from tpm.errors import InputError
 from tpm.topology import load_topology
-from tpm.workload.demands import random_demands, read_demands, sites_of
+from tpm.workload.demands import random_demands, read_demands
 
 if TYPE_CHECKING:
     from tpm.schemes.controller.wan.evaluation import Evaluation
@@ -51,7 +51,7 @@ def wan(
     """Plan DFSM between sites, beside ECMP, tunnels, per-flow paths and even splits."""
     # NumPy is slow to import, and the other commands need not wait for it.
     from tpm.report import wan as report
-    from tpm.schemes.controller.wan.comparison import check_size, compare
+    from tpm.schemes.controller.wan.comparison import check_all_pairs, compare
     from tpm.schemes.controller.wan.ecmp import scaled_to
 
     if load is not None and not 0 < load <= 100:
@@ -60,8 +60,7 @@ def wan(
     if demands_file:
         demands = read_demands(demands_file, topology)
     else:
-        sites = len(sites_of(topology))
-        check_size(topology, sites * (sites - 1), paths)
+        check_all_pairs(topology, paths)
         demands, load = random_demands(topology, random.Random(seed)), load or DEFAULT_LOAD
     if load:
         demands = scaled_to(topology, demands, load)

@@ -1,3 +1,3 @@
-from tpm.edge.daemon.main import main
+from tpm.launch import tpm_agent
 
-main()
+tpm_agent()

@@ -1,3 +1,3 @@
-from tpm.manager.main import main
+from tpm.launch import tpm_manager
 
-main()
+tpm_manager()

@@ -4,18 +4,22 @@ import logging
 import signal
 import sys
 
-import typer
-
+from tpm.command_line import make_app
 from tpm.errors import TpmError
 from tpm.manager import controller_commands, p4_commands, tree_commands
 
-app = typer.Typer(
-    help="Program the fabric's switches.",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
+EXAMPLES = {
+    "": ["tpm-manager trees site.yaml", "tpm-manager control --help"],
+    "p4": ["tpm-manager p4 testbed.yaml --rate 10M --once"],
+    "counters": ["tpm-manager counters testbed.yaml"],
+    "control": ["tpm-manager control --scheme dfsm --topology wan.yaml --demands demands.csv"],
+    "status": ["tpm-manager status"],
+    "routes": ["tpm-manager routes --json"],
+    "topology": ["tpm-manager topology > found.yaml"],
+    "trees": ["tpm-manager trees site.yaml plan.json"],
+}
+
+app = make_app("tpm-manager", "Program the fabric's switches.", EXAMPLES)
 app.command("p4")(p4_commands.program)
 app.command("counters")(p4_commands.counters)
 app.command()(controller_commands.control)

@@ -6,9 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 from statistics import fmean
 from typing import NamedTuple
 
+from tpm.progress import Progress, tracked
 from tpm.schemes.controller.dfsm.planner import Planner
 from tpm.schemes.controller.dfsm.settings import DfsmSettings
-from tpm.schemes.controller.wan.comparison import compare
+from tpm.schemes.controller.wan.comparison import check_all_pairs, compare
 from tpm.schemes.controller.wan.ecmp import scaled_to
 from tpm.schemes.controller.wan.evaluation import Evaluation
 from tpm.topology import Topology
@@ -60,9 +61,13 @@ _PUBLISHED = (
 )
 
 
-def claims(topology: Topology, seeds: Sequence[int]) -> list[ClaimByLoad]:
+def claims(topology: Topology, seeds: Sequence[int], progress: Progress) -> list[ClaimByLoad]:
     """For all pairs at random rates, as means over the seeds."""
-    trials = [[_trial(topology, load, seed) for seed in seeds] for load in LOADS]
+    check_all_pairs(topology)
+    trials = [
+        [_trial(topology, load, s) for s in tracked(seeds, f"planning at {load:.0%}", progress)]
+        for load in LOADS
+    ]
     found = [
         ClaimByLoad(figure, claimed, [_mean([measure(plans) for plans, _ in at]) for at in trials])
         for figure, claimed, measure in _PUBLISHED

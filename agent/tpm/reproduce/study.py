@@ -7,7 +7,9 @@ from statistics import fmean
 from typing import Literal, Self, TypeVar
 
 from tpm.errors import InputError
-from tpm.sim.experiment import Contender, Experiment, run_all
+from tpm.progress import Progress, silent
+from tpm.sim.experiment import Contender, Experiment
+from tpm.sim.jobs import run_all
 from tpm.topology import Topology
 from tpm.workload import Run, Transfer
 from tpm.workload.patterns import create_pattern
@@ -66,7 +68,7 @@ class Study:
     seeds: Sequence[int]
     duration_s: float
     processes: int | None = None
-    announce: Callable[[str], None] = lambda name: None
+    progress: Progress = silent
 
     def __post_init__(self) -> None:
         if not 0 < self.duration_s <= MAX_DURATION_S:
@@ -80,10 +82,10 @@ class Study:
         figure: Callable[[Run], T],
     ) -> dict[str, list[T]]:
         """Each contender's figure under each seed's experiment."""
-        self.announce(name)
         experiments = {seed: experiment(seed) for seed in self.seeds}
         jobs = [(experiments[seed], c, seed) for c in contenders.values() for seed in self.seeds]
-        figures, count = list(map(figure, run_all(jobs, self.processes))), len(self.seeds)
+        runs = run_all(jobs, self.processes, self.progress, f"simulating {name}")
+        figures, count = list(map(figure, runs)), len(self.seeds)
         return {key: figures[n * count : (n + 1) * count] for n, key in enumerate(contenders)}
 
 

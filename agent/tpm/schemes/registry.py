@@ -91,7 +91,7 @@ class SchemeChoice:
         for item in items:
             if "=" not in item:
                 raise InputError(f"write a setting as {name}:KEY=VALUE, not {item!r}")
-        return cls(name, dict(item.split("=", 1) for item in items))
+        return cls(name.lower(), dict(item.split("=", 1) for item in items))
 
     def settings(self, lab_rate_bps: int | None = None) -> Settings:
         """The defaults, scaled to a lab's links if their rate is given, then the overrides."""

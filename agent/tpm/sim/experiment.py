@@ -1,10 +1,7 @@
-"""Several schemes under several seeds, each run in a process of its own where there are cores."""
+"""What is simulated: a workload on a network, and each of the schemes that are compared on it."""
 
 import gc
-import multiprocessing
-import os
-import signal
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -26,6 +23,7 @@ from tpm.schemes.registry import (
 from tpm.sim.changes import LinkChange
 from tpm.sim.clock import Delays
 from tpm.sim.hedera import Annealing, FirstFit, Hedera, HederaSettings
+from tpm.sim.progress import report_time
 from tpm.sim.routed import Routed
 from tpm.sim.simulation import Simulation
 from tpm.sim.trees import check_reports
@@ -152,7 +150,9 @@ class Experiment:
             raise InputError("routing protocols are not simulated, so no routed link can go down")
 
     @_seldom_collecting()
-    def run(self, contender: Contender, seed: int) -> Run:
+    def run(
+        self, contender: Contender, seed: int, report: Callable[[float], None] | None = None
+    ) -> Run:
         topology, changes = self.workload.topology, self.changes
         if contender.label == NON_BLOCKING:
             topology, changes = _unblocked(topology), ()
@@ -166,33 +166,11 @@ class Experiment:
         if contender.central:
             scheduler, settings = contender.central
             scheduler(simulation, settings, seed)
+        if report:
+            report_time(simulation.clock, self.workload.duration_s, report)
         transfers = self.workload.transfers(seed)
         run = simulation.run(contender.label, transfers, self.workload.duration_s)
         return replace(run, link_loads={}) if contender.label == NON_BLOCKING else run
-
-
-Job = tuple[Experiment, Contender, int]
-
-
-def run_all(jobs: Sequence[Job], processes: int | None = None) -> Iterator[Run]:
-    """Check every job, then give their runs in order. Results do not depend on `processes`."""
-    for experiment, contender, _ in jobs:
-        experiment.check(contender)
-    processes = min(processes or len(os.sched_getaffinity(0)), len(jobs))
-    if processes == 1:
-        yield from map(_run, jobs)
-        return
-    with multiprocessing.get_context("spawn").Pool(processes, _leave_interrupts_to_parent) as pool:
-        yield from pool.imap(_run, jobs)
-
-
-def _run(job: Job) -> Run:
-    experiment, contender, seed = job
-    return experiment.run(contender, seed)
-
-
-def _leave_interrupts_to_parent() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _source(topology: Topology, host: str, routed: Routed | None) -> PathSource:

@@ -30,7 +30,9 @@ def _parse_arguments() -> argparse.Namespace:
     from tpm.edge.daemon.config import DEFAULT_FILE, FILE_VARIABLE
 
     parser = argparse.ArgumentParser(
-        prog="tpm-agent", description="Steer this host's tenants' flows from Open vSwitch."
+        prog="tpm-agent",
+        description="Steer this host's tenants' flows from Open vSwitch.",
+        epilog="Example: tpm-agent --config agent.toml --check",
     )
     parser.add_argument(
         "-c",

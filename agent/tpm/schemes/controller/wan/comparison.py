@@ -13,7 +13,7 @@ from tpm.schemes.controller.wan.evaluation import Evaluation, evaluate
 from tpm.schemes.controller.wan.forwarding import Forwarding, HopByHop
 from tpm.schemes.controller.wan.paths import link_paths
 from tpm.topology import Topology
-from tpm.workload.demands import Demand
+from tpm.workload.demands import Demand, sites_of
 
 MAX_PATHS = 200_000
 """Pairs times the paths of each: by default, all pairs of 200 sites."""
@@ -38,6 +38,12 @@ def check_size(topology: Topology, pairs: int, paths_per_pair: int) -> None:
             "give fewer pairs with --demands",
             topology.name,
         )
+
+
+def check_all_pairs(topology: Topology, paths_per_pair: int = 5) -> None:
+    """The same, before demands are made up for all pairs of sites."""
+    sites = len(sites_of(topology))
+    check_size(topology, sites * (sites - 1), paths_per_pair)
 
 
 def compare(
