@@ -1,9 +1,12 @@
 """The errors that reach a user: one message, an exit status, and no traceback."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from os import PathLike
+
+MAX_MESSAGE_LENGTH = 2000
 
 # All but the line feed, with the marks that reverse the direction of text and lone surrogates.
 CONTROL_CHARACTER = re.compile(r"[\0-\t\v-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -33,8 +36,19 @@ class InputError(TpmError, ValueError):
         self.cause = cause
 
 
+@contextmanager
+def reading(file: str | PathLike[str], line: int | None = None) -> Iterator[None]:
+    """Name this file and line in any `InputError` that the block raises."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(error.cause, file, line) from None
+
+
 def located(text: str, file: str | PathLike[str] | None = None, line: int | None = None) -> str:
-    """Put the file and line before a message."""
+    """Put the file and line before a message, and shorten one that quotes a huge value."""
+    if len(text) > MAX_MESSAGE_LENGTH:
+        text = f"{text[: MAX_MESSAGE_LENGTH // 2]} ... {text[-MAX_MESSAGE_LENGTH // 2 :]}"
     place = "" if file is None else f"{file}: " if line is None else f"{file}, line {line}: "
     return escaped(place + text)
 
@@ -49,5 +63,5 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> str:
     names = list(known)
     if len(names) <= 12:
         return f"unknown {kind} {name!r}; choose from {', '.join(names)}"
-    guesses = get_close_matches(name, names, n=1)
+    guesses = get_close_matches(name[:100], names[:10_000], n=1)
     return f"unknown {kind} {name!r}" + (f"; did you mean {guesses[0]!r}?" if guesses else "")

@@ -4,6 +4,7 @@ import codecs
 from pathlib import Path
 
 from tpm.errors import InputError
+from tpm.notes import note
 
 MAX_FILE_BYTES = 64 * 2**20
 
@@ -16,8 +17,11 @@ _MARKS = {
 }
 
 
-def read_text(file: Path) -> str:
-    """Read UTF-8, UTF-16 or UTF-32, with any line ends, as text with `\\n` and no mark."""
+def read_text(file: Path, *, or_windows_1252: bool = False) -> str:
+    """Read UTF-8, UTF-16 or UTF-32, with any line ends, as text with `\\n` and no byte order mark.
+
+    Spreadsheets and older data sets use Windows-1252, which a caller may accept as a last resort.
+    """
     try:
         with file.open("rb") as stream:
             data = stream.read(MAX_FILE_BYTES + 1)
@@ -30,8 +34,11 @@ def read_text(file: Path) -> str:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        name = encoding.removesuffix("-sig").upper()
-        raise InputError(f"is not {name} text; save it as UTF-8", file, line) from None
+        if not or_windows_1252 or encoding != "utf-8-sig" or b"\0" in data:
+            name = encoding.removesuffix("-sig").upper()
+            raise InputError(f"is not {name} text; save it as UTF-8", file, line) from None
+        note("is not UTF-8, so the file is read as Windows-1252", file, line)
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -43,11 +43,10 @@ def test_a_repeated_label_is_answered_with_the_names_to_choose_from(read):
     [
         ("A,Z,1M", "unknown site 'Z'"),
         ("A,C,1M", "no path leads from A to C"),
-        ("A,A,1M", "src and dst are both at A"),
         ("B,A,-1M", "'-1M' is not a rate"),
         ("B,A", "rate is missing"),
         ("B,A,1M,5ms,2ms", "min_latency needs a max_latency"),
-        ("B,A,1M,0,soon", "max_latency must be like"),
+        ("B,A,1M,0,soon", "'soon' is not a time"),
         ("A,B,1M,0,2ms", "A to B has other latency bounds"),
     ],
 )

@@ -46,3 +46,7 @@ def test_draws_average_to_the_stated_mean(source):
     rng = random.Random(0)
     drawn = fmean(sizes.draw(rng) for _ in range(30_000))
     assert drawn == pytest.approx(sizes.mean_bytes, rel=0.04)
+
+
+def test_a_fixed_size_may_have_a_unit():
+    assert load_sizes("fixed:1MB") == load_sizes("fixed:1e6") == load_sizes("fixed:1000", "kB")

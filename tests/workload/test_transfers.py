@@ -18,6 +18,10 @@ def test_stride_counts_hosts_round():
     assert pairs("stride:5") == [(host, (host + 5) % 16) for host in range(16)]
 
 
+def test_permutation_is_another_name_for_bijection():
+    assert pairs("permutation:other-pod") == pairs("bijection:other-pod")
+
+
 @pytest.mark.parametrize(("traffic", "group"), [("bijection", 1), ("bijection:other-pod", 4)])
 def test_a_bijection_is_a_permutation_that_leaves_home(traffic, group):
     drawn = [pairs(traffic, seed) for seed in range(20)]

@@ -9,7 +9,15 @@ import typer
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from tpm.cli import lab, results
-from tpm.cli.options import JsonOption, RateOption, SeedOption, TopologyArgument, optional_rate
+from tpm.cli.options import (
+    CapacityUnitOption,
+    JsonOption,
+    RateOption,
+    SeedOption,
+    SizeUnitOption,
+    TopologyArgument,
+    optional_rate,
+)
 from tpm.cli.output import print_table, stderr, stdout
 from tpm.schemes.registry import DEFAULT_SCHEME
 from tpm.topology import load_topology
@@ -22,11 +30,13 @@ def bench(
     schemes: results.SchemesOption = f"ecmp,{DEFAULT_SCHEME}",
     traffic: results.TrafficOption = "bijection",
     sizes: results.SizesOption = None,
+    size_unit: SizeUnitOption = None,
     load: results.LoadOption = None,
     arrivals: results.ArrivalsOption = "poisson",
     duration: results.DurationOption = 10.0,
     fabric: lab.FabricOption = "kernel",
     rate: RateOption = None,
+    capacity_unit: CapacityUnitOption = None,
     mtu: lab.MtuOption = None,
     demands: lab.DemandsOption = None,
     overlay: lab.OverlayOption = "vxlan",
@@ -49,13 +59,13 @@ def bench(
     from tpm.lab.fabrics.base import make_plan
     from tpm.lab.status import scaled_settings
 
-    graph, rate_bps = load_topology(topology), optional_rate(rate)
+    graph, rate_bps = load_topology(topology, None, capacity_unit), optional_rate(rate)
     routed = lab.routed_options(overlay, underlay, routing, checksums, broker, agents)
     plans = [
         make_plan(graph, scheme, fabric, rate_bps, mtu, seed, demands, routed)
         for scheme in results.split_schemes(schemes)
     ]
-    workload = load_workload(plans[0].topology, traffic, duration, sizes, load, arrivals)
+    workload = load_workload(plans[0].topology, traffic, duration, sizes, load, arrivals, size_unit)
     results.prepare_report(report)
     with _progress() as progress:
         name = name or f"bench{os.getpid()}"

@@ -11,6 +11,9 @@ from rich.console import Console
 from rich.table import Table
 
 from tpm import notes
+from tpm.errors import escaped
+
+_MAX_RICH_ROWS = 500  # Rich lays out about 2,000 rows a second
 
 # Names come from users' files, so nothing is read as markup. A pipe has no width to wrap at.
 stdout = Console(
@@ -51,7 +54,15 @@ def print_json(document: Any) -> None:
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    stdout.print(make_table(headings, rows))
+    rows = list(rows)
+    if len(rows) <= _MAX_RICH_ROWS:
+        stdout.print(make_table(headings, rows))
+        return
+    lines = [list(headings), *([_text(cell) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    heading, *body = ("   ".join(map(str.ljust, line, widths)) for line in lines)
+    stdout.print(heading, "─" * len(heading), sep="\n")
+    print("\n".join(body))
 
 
 def make_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> Table:
@@ -60,5 +71,9 @@ def make_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> Tab
     for heading in headings:
         table.add_column(heading, overflow="fold")
     for row in rows:
-        table.add_row(*("-" if cell is None else str(cell) for cell in row))
+        table.add_row(*map(_text, row))
     return table
+
+
+def _text(cell: object) -> str:
+    return "-" if cell is None else escaped(str(cell))

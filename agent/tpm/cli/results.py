@@ -9,6 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
+from tpm.cli.options import seconds
 from tpm.cli.output import print_json, print_table, stderr, stdout
 from tpm.errors import InputError, SetupError
 from tpm.report.tables import comparison_table, footnotes, size_table
@@ -29,7 +30,8 @@ TrafficOption = Annotated[
     typer.Option(
         "--traffic",
         metavar="TRAFFIC",
-        help=f"{', '.join(PATTERNS.values())}, or a CSV file of src,dst[,bytes,start].",
+        help=f"{', '.join(PATTERNS.values())}, or a file: "
+        "CSV of src,dst[,bytes,start], HPCC's flows or htsim's connections.",
     ),
 ]
 SizesOption = Annotated[
@@ -37,7 +39,7 @@ SizesOption = Annotated[
     typer.Option(
         "--sizes",
         metavar="CDF",
-        help="A CDF file, lognormal:MU,SIGMA or fixed:BYTES. Without it, flows never end.",
+        help="A CDF file, lognormal:MU,SIGMA or fixed:1MB. Without it, flows never end.",
     ),
 ]
 LoadOption = Annotated[
@@ -47,7 +49,12 @@ LoadOption = Annotated[
 ArrivalsOption = Annotated[
     str, typer.Option("--arrivals", help="With --sizes: poisson, or lognormal:SIGMA.")
 ]
-DurationOption = Annotated[float, typer.Option("--duration", help="Seconds of traffic in a run.")]
+DurationOption = Annotated[
+    float,
+    typer.Option(
+        "--duration", metavar="TIME", parser=seconds, help="Of a run's traffic, like 10s."
+    ),
+]
 SeedsOption = Annotated[
     int,
     typer.Option("--seeds", min=1, max=MAX_SEEDS, help="Run this many seeds, from --seed up."),

@@ -5,7 +5,15 @@ from typing import Annotated
 
 import typer
 
-from tpm.cli.options import JsonOption, SeedOption, TopologyArgument
+from tpm.cli.options import (
+    CapacityUnitOption,
+    JsonOption,
+    SeedOption,
+    SizeUnitOption,
+    TopologyArgument,
+    optional_rate,
+    seconds,
+)
 from tpm.cli.progress import show_progress
 from tpm.cli.results import (
     ArrivalsOption,
@@ -23,7 +31,6 @@ from tpm.cli.results import (
 from tpm.errors import InputError
 from tpm.schemes.registry import DEFAULT_SCHEME
 from tpm.topology import load_topology
-from tpm.units import parse_rate
 from tpm.workload import NON_BLOCKING, load_workload
 
 LAB_RATES_BPS = 100_000_000
@@ -45,13 +52,20 @@ def sim(
     schemes: SchemesOption = f"ecmp,{DEFAULT_SCHEME}",
     traffic: TrafficOption = "bijection",
     sizes: SizesOption = None,
+    size_unit: SizeUnitOption = None,
     load: LoadOption = None,
     arrivals: ArrivalsOption = "poisson",
     duration_s: Annotated[
         float | None,
-        typer.Option("--duration", help="Seconds of traffic.  [default: 60, or 10 with --sizes]"),
+        typer.Option(
+            "--duration",
+            metavar="TIME",
+            parser=seconds,
+            help="Of the traffic, like 10s or 500ms.  [default: 60s, or 10s with --sizes]",
+        ),
     ] = None,
     rate: Annotated[str, typer.Option(help="For links that have no rate.")] = "1G",
+    capacity_unit: CapacityUnitOption = None,
     links: Annotated[
         list[str] | None,
         typer.Option(
@@ -96,10 +110,11 @@ def sim(
     routed = Routed(broker) if fabric == "routed" else None
     if not (broker or routed):
         raise InputError("--no-broker needs --fabric routed")
-    topology, changes = read_changes(load_topology(source, parse_rate(rate)), links or [])
+    topology = load_topology(source, optional_rate(rate), capacity_unit)
+    topology, changes = read_changes(topology, links or [])
     if duration_s is None:
         duration_s = 60.0 if sizes is None else 10.0
-    workload = load_workload(topology, traffic, duration_s, sizes, load, arrivals)
+    workload = load_workload(topology, traffic, duration_s, sizes, load, arrivals, size_unit)
     host_bps = max(topology.link_at(topology.attachment(h)).rate_bps or 0 for h in topology.hosts)
     if timers is Timers.AUTO:
         timers = Timers.LAB if host_bps <= LAB_RATES_BPS else Timers.DEFAULTS

@@ -1,37 +1,53 @@
 """tpmctl topo: look at a topology."""
 
 from dataclasses import asdict
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from tpm.cli.options import JsonOption, RateOption, TopologyArgument, optional_rate
+from tpm.cli.options import (
+    CapacityUnitOption,
+    JsonOption,
+    RateOption,
+    TopologyArgument,
+    optional_rate,
+)
 from tpm.cli.output import print_json, print_table, stdout
-from tpm.errors import InputError, unknown
-from tpm.topology import Link, dump_topology, load_topology, shortest_paths
-from tpm.units import format_rate
+from tpm.errors import InputError, escaped, unknown
+from tpm.topology import Link, Path, Topology, dump_topology, load_topology, shortest_paths
+from tpm.units import format_duration, format_rate
 
 app = typer.Typer(help="Look at a topology.", no_args_is_help=True)
 
 
 @app.command()
-def show(source: TopologyArgument, rate: RateOption = None, as_json: JsonOption = False) -> None:
+def show(
+    source: TopologyArgument,
+    rate: RateOption = None,
+    capacity_unit: CapacityUnitOption = None,
+    as_json: JsonOption = False,
+) -> None:
     """List the hosts, switches and links."""
-    topology = load_topology(source, optional_rate(rate))
+    topology = load_topology(source, optional_rate(rate), capacity_unit)
     hosts, switches, links = topology.hosts, topology.switches, topology.links
     if as_json:
-        print_json({"hosts": hosts, "switches": switches, "links": list(map(asdict, links))})
+        described = [_link_json(link, topology) for link in links]
+        print_json({"hosts": hosts, "switches": switches, "links": described, "notes": []})
         return
-    stdout.print(
-        f"{topology.name}: {len(hosts)} hosts, {len(switches)} switches, {len(links)} links"
-    )
-    print_table(["node", "port", "node", "port", "rate"], map(_link_row, links))
+    counts = f"{len(hosts)} hosts, {len(switches)} switches, {len(links)} links"
+    stdout.print(f"{escaped(topology.name)}: {counts}")
+    headings = ["node", "port", "node", "port", "rate"]
+    if any(link.delay_s for link in links):
+        headings.append("delay")
+    print_table(headings, (_link_row(link, topology)[: len(headings)] for link in links))
 
 
 @app.command()
-def export(source: TopologyArgument, rate: RateOption = None) -> None:
+def export(
+    source: TopologyArgument, rate: RateOption = None, capacity_unit: CapacityUnitOption = None
+) -> None:
     """Print the topology as a YAML file to edit."""
-    print(dump_topology(load_topology(source, optional_rate(rate))), end="")
+    print(dump_topology(load_topology(source, optional_rate(rate), capacity_unit)), end="")
 
 
 @app.command()
@@ -51,11 +67,32 @@ def paths(
     count = shortest.count(end)
     listed = [shortest.nth(end, index) for index in range(min(count, limit))]
     if as_json:
-        print_json({"count": count, "paths": list(map(asdict, listed))})
+        print_json({"count": count, "paths": list(map(asdict, listed)), "notes": []})
         return
     stdout.print(f"shortest paths from {start} to {end}: {count}")
-    print_table(["port address", "path"], ([",".join(map(str, p.ports)), p] for p in listed))
+    rows = ([",".join(map(str, path.ports)), _path_text(path, topology)] for path in listed)
+    print_table(["port address", "path"], rows)
 
 
-def _link_row(link: Link) -> list[object]:
-    return [link.a, link.a_port, link.b, link.b_port, link.rate_bps and format_rate(link.rate_bps)]
+def _link_json(link: Link, topology: Topology) -> dict[str, Any]:
+    fields: dict[str, Any] = {name: getattr(link, name) for name in Link.__match_args__}
+    for end, port in zip("ab", link.ends, strict=True):
+        if port in topology.interfaces:
+            fields[f"{end}_interface"] = topology.interfaces[port]
+    return fields
+
+
+def _link_row(link: Link, topology: Topology) -> list[object]:
+    a_port, b_port = map(topology.port_name, link.ends)
+    rate = format_rate(link.rate_bps) if link.rate_bps else None
+    delay = format_duration(link.delay_s) if link.delay_s else None
+    return [link.a, a_port, link.b, b_port, rate, delay]
+
+
+def _path_text(path: Path, topology: Topology) -> str:
+    """Name each node with the interface that it sends by, where that has a name."""
+    hops = (
+        f"{port.node}:{topology.port_name(port)}" if port in topology.interfaces else port.node
+        for port in path.exits
+    )
+    return " > ".join([*hops, path.end])

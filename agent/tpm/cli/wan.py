@@ -6,11 +6,20 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from tpm.cli.options import JsonOption, RateOption, SeedOption, TopologyArgument, optional_rate
+from tpm.cli.options import (
+    CapacityUnitOption,
+    DemandUnitOption,
+    JsonOption,
+    RateOption,
+    SeedOption,
+    TopologyArgument,
+    optional_rate,
+)
 from tpm.cli.output import print_json, print_table, stderr, stdout
 from tpm.cli.progress import show_progress
 from tpm.cli.results import ReportOption, prepare_report
 from tpm.errors import InputError
+from tpm.notes import note
 from tpm.topology import load_topology
 from tpm.workload.demands import random_demands, read_demands
 
@@ -26,11 +35,14 @@ def wan(
         Path | None,
         typer.Option(
             "--demands",
-            metavar="CSV",
-            help="src,dst,rate[,min_latency,max_latency]. Without it, all pairs at random rates.",
+            metavar="FILE",
+            help="CSV of src,dst,rate[,min_latency,max_latency], a square matrix or an SNDlib "
+            "network. Without it, all pairs at random rates.",
         ),
     ] = None,
+    demand_unit: DemandUnitOption = None,
     rate: RateOption = None,
+    capacity_unit: CapacityUnitOption = None,
     load: Annotated[
         float | None,
         typer.Option(
@@ -56,12 +68,15 @@ def wan(
 
     if load is not None and not 0 < load <= 100:
         raise InputError(f"--load is a share of a link, like 0.9, not {load:g}")
-    topology = load_topology(source, optional_rate(rate))
+    topology = load_topology(source, optional_rate(rate), capacity_unit)
     if demands_file:
-        demands = read_demands(demands_file, topology)
+        demands = read_demands(demands_file, topology, demand_unit)
     else:
         check_all_pairs(topology, paths)
         demands, load = random_demands(topology, random.Random(seed)), load or DEFAULT_LOAD
+        note("the demands are random, between all pairs of sites; --demands gives real ones")
+    if propagation and not any(link.delay_s for link in topology.links):
+        note("no link has a delay, so --propagation adds nothing", source)
     if load:
         demands = scaled_to(topology, demands, load)
     prepare_report(folder)
@@ -74,7 +89,9 @@ def wan(
         stderr.print(f"wrote {write_report(folder, about, evaluations)}")
     if as_json:
         results = [_result(evaluation) for evaluation in evaluations]
-        print_json({"topology": topology.name, "pairs": len(demands), "results": results})
+        print_json(
+            {"topology": topology.name, "pairs": len(demands), "results": results, "notes": []}
+        )
         return
     stdout.print(about)
     print_table(report.HEADINGS, map(report.row, evaluations))

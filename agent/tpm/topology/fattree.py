@@ -4,7 +4,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from tpm.topology import generators
-from tpm.topology.graph import Topology
+from tpm.topology.graph import MAX_LINKS, Topology
 
 
 class Locator(NamedTuple):
@@ -44,7 +44,7 @@ def arity(topology: Topology) -> int | None:
     sizes = len(topology.hosts), len(topology.switches), len(topology.links)
     if k < 2 or k % 2 or sizes != (k**3 // 4, 5 * k * k // 4, 3 * k**3 // 4):
         return None
-    if 3 * k**3 // 4 > generators.MAX_LINKS:
+    if 3 * k**3 // 4 > MAX_LINKS:
         return None
     model = generators.fattree(k)
     ours = dict(zip(model.hosts + model.switches, topology.hosts + topology.switches, strict=True))

@@ -8,9 +8,7 @@ import random
 from collections.abc import Callable, Iterable, Sequence
 
 from tpm.errors import InputError
-from tpm.topology.graph import Topology, cable
-
-MAX_LINKS = 250_000
+from tpm.topology.graph import MAX_LINKS, Topology, cable
 
 Pairs = Iterable[tuple[str, str]]
 
@@ -98,8 +96,8 @@ GENERATORS: dict[str, tuple[Callable[..., Topology], str]] = {
 def _random_graph(free: list[int], rng: random.Random) -> list[tuple[int, int]]:
     """Jellyfish's procedure, begun from a random tree so that the result is connected.
 
-    Only `rng.random` is drawn from: it alone is stable across Python versions, and a string must
-    always name the same graph.
+    It calls only `rng.random`, whose results are the same in every version of Python. A string such
+    as `jellyfish:20,4,8` must always give the same graph.
     """
     links: set[tuple[int, int]] = set()
 

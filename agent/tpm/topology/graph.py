@@ -1,6 +1,6 @@
 """The one model of a network.
 
-Links are full duplex and join numbered ports. Hosts attach to switches and carry nobody else's
+Links are full duplex and join numbered ports. Hosts attach to switches, and never forward
 traffic. A switch with hosts is a ToR, and "down" is towards the nearest host.
 """
 
@@ -10,11 +10,13 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
-from tpm.errors import InputError, unknown
+from tpm.errors import CONTROL_CHARACTER, InputError, escaped, unknown
+
+MAX_LINKS = 250_000
 
 
 class Port(NamedTuple):
-    """One end of a link; also the name of the direction that leaves by it."""
+    """One end of a link. It also stands for the direction of the link that leaves from it."""
 
     node: str
     number: int
@@ -36,7 +38,7 @@ class Link:
 
 @dataclass(frozen=True, slots=True)
 class Control:
-    """Where a switch takes its orders: a P4Runtime address and device id, OVSDB, or OpenFlow."""
+    """How to manage a switch: its P4Runtime address and device id, OVSDB, or OpenFlow id."""
 
     grpc: str | None = None
     device_id: int | None = None
@@ -54,26 +56,35 @@ class GraphError(InputError):
 
 @dataclass(frozen=True, eq=False)
 class Topology:
-    """A validated, immutable graph. It is compared and hashed by identity, so it keys caches."""
+    """The hosts, switches and links of one network, checked when it is made and never changed.
+
+    It is compared and hashed by identity, which makes it a cheap key for caches.
+    """
 
     name: str
     hosts: tuple[str, ...]
     switches: tuple[str, ...]
     links: tuple[Link, ...]
     control: Mapping[str, Control] = field(default_factory=dict, repr=False)
+    interfaces: Mapping[Port, str] = field(default_factory=dict, repr=False)
+    """The ports' names, such as `swp1`, where a file gives them."""
     _peers: dict[str, dict[int, Port]] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         for node, count in Counter(self.hosts + self.switches).items():
             if count > 1:
                 raise GraphError(f"the name {node!r} is used twice", node)
+            if not node or (not node.isprintable() and CONTROL_CHARACTER.search(node)):
+                raise GraphError(f"the name {node!r} is empty, or has a control character", node)
         peers: dict[str, dict[int, Port]] = {node: {} for node in self.hosts + self.switches}
         for link in self.links:
             for near, far in (link.ends, link.ends[::-1]):
                 if near.node not in peers:
                     raise GraphError(unknown("node", near.node, peers), link)
                 if near.number in peers[near.node]:
-                    raise GraphError(f"port {near.number} of {near.node} has two links", link)
+                    raise GraphError(
+                        f"port {self.port_name(near)} of {near.node} has two links", link
+                    )
                 peers[near.node][near.number] = far
             if link.a == link.b:
                 raise GraphError(f"a link joins {link.a} to itself", link)
@@ -97,6 +108,10 @@ class Topology:
 
     def peer(self, port: Port) -> Port:
         return self._peers[port.node][port.number]
+
+    def port_name(self, port: Port) -> str:
+        """What people call a port: its interface's name, or else its number."""
+        return escaped(self.interfaces.get(port, str(port.number)))
 
     def link_at(self, port: Port) -> Link:
         return self._links_by_port[port]

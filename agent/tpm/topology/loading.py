@@ -5,32 +5,28 @@ from pathlib import Path
 
 from tpm.errors import InputError
 from tpm.files import read_text
-from tpm.topology.formats.gml_file import is_gml, parse_gml
-from tpm.topology.formats.node_link_file import is_node_link, parse_node_link
-from tpm.topology.formats.p4_file import is_p4_topology, parse_p4_topology
-from tpm.topology.formats.xml_file import is_xml, parse_xml
-from tpm.topology.formats.yaml_file import parse_topology
+from tpm.notes import count_of, note
+from tpm.topology.formats.source import Source
 from tpm.topology.generators import GENERATORS
 from tpm.topology.graph import Topology
-
-# A file is known by its content. What none of these claims is read as our own YAML.
-_FORMATS = [
-    (is_xml, parse_xml),
-    (is_p4_topology, parse_p4_topology),  # before node-link JSON, of which p4-utils writes a kind
-    (is_node_link, parse_node_link),
-    (is_gml, parse_gml),
-]
+from tpm.units import format_rate
 
 
-def load_topology(source: str | Path, rate_bps: int | None = None) -> Topology:
+def load_topology(
+    source: str | Path, rate_bps: int | None = None, capacity_unit: str | None = None
+) -> Topology:
     """Generate the graph that a string such as `fattree:4` names, or read a file.
 
-    `rate_bps` goes to the links that have no rate of their own.
+    `rate_bps` goes to the links that have no rate of their own. `capacity_unit`, such as `Mbit/s`,
+    is for the capacities that a published graph gives as bare numbers.
     """
     if isinstance(source, str) and is_generated(source):
         topology = _generate(source)
     elif Path(source).exists():
-        topology = _read(Path(source))
+        topology = _read(Path(source), capacity_unit)
+        if rate_bps and (unrated := sum(not link.rate_bps for link in topology.links)):
+            links = f"{count_of(unrated, 'link')} of {len(topology.links):,}"
+            note(f"{format_rate(rate_bps)} is taken for {links}, for lack of a rate", source)
     else:
         forms = ", ".join(form for _, form in GENERATORS.values())
         raise InputError(f"no such file, and not one of {forms}", source)
@@ -55,7 +51,8 @@ def _generate(source: str) -> Topology:
         raise InputError(error.cause, source) from None
 
 
-def _read(file: Path) -> Topology:
-    text = read_text(file)
-    parse = next((parse for claims, parse in _FORMATS if claims(text)), parse_topology)
-    return parse(text, file)
+def _read(file: Path, capacity_unit: str | None) -> Topology:
+    # Imported here, so that an agent with a generated topology does not load the readers.
+    from tpm.topology.formats.detection import parse_any_format
+
+    return parse_any_format(Source(file, read_text(file, or_windows_1252=True), capacity_unit))

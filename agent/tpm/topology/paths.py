@@ -19,14 +19,14 @@ LinkId = tuple[str, int] | str
 
 @dataclass(frozen=True, slots=True)
 class Path:
-    """A walk in which `nodes[i]` sends by `ports[i]`. From a host, `ports` is the port address."""
+    """A path on which `nodes[i]` sends by `ports[i]`. From a host, `ports` is the port address."""
 
     nodes: tuple[str, ...]
     ports: tuple[int, ...]
 
     @classmethod
     def follow(cls, topology: Topology, start: str, ports: Iterable[int]) -> Self:
-        """Walk a port address. Raises `KeyError` at a port that has no link."""
+        """Follow a port address from `start`. Raises `KeyError` at a port that has no link."""
         ports = tuple(ports)
         nodes = [start]
         for port in ports:
@@ -48,7 +48,7 @@ class Path:
         return tuple(zip(self.nodes[1:], self.ports[1:]))  # noqa: B905  (the keyword is slow)
 
     def prefix(self, links: int) -> "Path":
-        """The path as far as its first so many links."""
+        """The start of the path, with this many links."""
         return Path(self.nodes[: links + 1], self.ports[:links])
 
     def reversed(self, topology: Topology) -> "Path":
@@ -81,7 +81,7 @@ class ShortestPaths(ABC):
         return tuple(self.nth(target, index) for index in range(self.count(target)))
 
     def sample(self, target: str, limit: int, rng: random.Random) -> tuple[Path, ...]:
-        """All of them if they are no more than `limit`, or else that many drawn evenly."""
+        """All of them if they are no more than `limit`, or else that many at random."""
         count = self.count(target)
         if count <= limit:
             return self.to(target)

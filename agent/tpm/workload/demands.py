@@ -1,8 +1,6 @@
 """What sites send each other, and the latency they ask for."""
 
-import math
 import random
-import re
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import permutations
@@ -10,13 +8,11 @@ from pathlib import Path
 from unicodedata import normalize
 
 from tpm.errors import InputError, unknown
+from tpm.notes import count_of, note
+from tpm.table import Row
 from tpm.topology import Link, Topology
-from tpm.units import parse_rate
-from tpm.workload.table import Row, read_table
-
-_SECONDS = {"": 1, "s": 1, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9}
-_DURATION = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*(\D*)", re.ASCII)
-_ZERO = re.compile(r"0+\.?0*\s*[a-z/]*", re.IGNORECASE)
+from tpm.units import doubt_about_rate, is_bare, parse_duration, parse_traffic_rate
+from tpm.workload.formats.demands_file import read_demand_rows
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,9 +21,9 @@ class Demand:
     destination: str
     rate_bps: float = 0.0
     min_latency_s: float = 0.0
-    """Below this the pair has more than it needs."""
+    """The pair gains nothing from a latency below this."""
     max_latency_s: float = 0.0
-    """Above this it has too little; 0 asks for the best that can be had."""
+    """The highest latency that the pair accepts. 0 asks for the lowest possible."""
 
 
 def sites_of(topology: Topology) -> tuple[str, ...]:
@@ -49,27 +45,49 @@ def with_sites(topology: Topology) -> Topology:
     return replace(topology, hosts=tuple(link.a for link in access), links=topology.links + access)
 
 
-def read_demands(file: Path, topology: Topology) -> list[Demand]:
-    """A host stands for its switch, and rows that come to the same two switches add up."""
+def read_demands(file: Path, topology: Topology, unit: str | None = None) -> list[Demand]:
+    """A host stands for its switch, and rows that come to the same two switches add up.
+
+    `unit` is for the rates that the file gives without one.
+    """
+    rows = read_demand_rows(file, [sites_of(topology), topology.hosts, topology.switches], unit)
     reachable = cache(lambda site: topology.distances([site]))
     demands: dict[tuple[str, str], Demand] = {}
-    for row in read_table(file, ["src", "dst"], ["rate"], ["min_latency", "max_latency"]):
+    local = []
+    for row in rows:
         pair = source, destination = _site(row, "src", topology), _site(row, "dst", topology)
         if source == destination:
-            raise row.error(f"src and dst are both at {source}; a demand joins two sites")
+            local.append(row)
+            continue
         if destination not in reachable(source):
             raise row.error(f"no path leads from {source} to {destination}")
-        demand = Demand(source, destination, _rate_bps(row), *_bounds_s(row))
+        rate_bps = row.quantity("rate", parse_traffic_rate, unit)
+        demand = Demand(source, destination, rate_bps, *_bounds_s(row))
         if earlier := demands.get(pair):
             if replace(earlier, rate_bps=demand.rate_bps) != demand:
                 raise row.error(f"{source} to {destination} has other latency bounds further up")
             demand = replace(demand, rate_bps=earlier.rate_bps + demand.rate_bps)
         demands[pair] = demand
+    if not demands:
+        raise InputError("has no demand that joins two sites", file)
+    if local:
+        note(
+            f"ignored: {count_of(len(local), 'demand')} from a site to itself", file, local[0].line
+        )
+    if unit is None:
+        _warn_of_bare_rates(rows)
     return list(demands.values())
 
 
+def _warn_of_bare_rates(rows: list[Row]) -> None:
+    bare = [row for row in rows if not row.units.get("rate") and is_bare(row["rate"])]
+    largest = max(bare, key=lambda row: float(row["rate"]), default=None)
+    if largest and (doubt := doubt_about_rate(largest["rate"])):
+        note(f"{doubt}, or given as --demand-unit M", largest.file, largest.line)
+
+
 def random_demands(topology: Topology, rng: random.Random) -> list[Demand]:
-    """Between all sites that reach each other, in proportions from 1 to 3 yet to be scaled."""
+    """A demand for each pair of connected sites. Rates are from 1 to 3, for the caller to scale."""
     reachable = {site: topology.distances([site]) for site in sites_of(topology)}
     pairs = [(a, b) for a, b in permutations(reachable, 2) if b in reachable[a]]
     if not pairs:
@@ -80,25 +98,18 @@ def random_demands(topology: Topology, rng: random.Random) -> list[Demand]:
 def _site(row: Row, column: str, topology: Topology) -> str:
     name = row[column]
     if name not in topology:
-        # An accent may be part of its letter in one file, and follow it in the other.
+        # Unicode has two ways to write an accented letter, and the two files may differ.
         nodes = {normalize("NFC", node): node for node in topology.switches + topology.hosts}
         name = normalize("NFC", name)
         if namesakes := [node for node in nodes if node.startswith(f"{name}#")]:
             raise row.error(f"several sites are called {name!r}: {', '.join(namesakes)}")
-        if name not in nodes:
+        alike = [node for node in nodes if node.casefold() == name.casefold()]
+        if name not in nodes and len(alike) != 1:
             raise row.error(unknown("site", name, nodes))
-        name = nodes[name]
+        name = nodes.get(name) or nodes[alike[0]]
     if topology.is_host(name) and not topology.peers(name):
         raise row.error(f"{name} has no link to a switch")
     return topology.tor_of(name)
-
-
-def _rate_bps(row: Row) -> int:
-    text = row["rate"]
-    try:
-        return 0 if _ZERO.fullmatch(text) else parse_rate(text)
-    except InputError as error:
-        raise row.error(error.cause) from None
 
 
 def _bounds_s(row: Row) -> tuple[float, float]:
@@ -109,9 +120,4 @@ def _bounds_s(row: Row) -> tuple[float, float]:
 
 
 def _seconds(row: Row, column: str) -> float:
-    if column not in row:
-        return 0.0
-    match = _DURATION.fullmatch(row[column])
-    if not match or match[2] not in _SECONDS or math.isinf(float(match[1])):
-        raise row.error(f"{column} must be like 0.02, 20ms or 150us, not {row[column]!r}")
-    return float(match[1]) * _SECONDS[match[2]]
+    return row.quantity(column, parse_duration) if column in row else 0.0

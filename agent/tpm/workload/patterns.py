@@ -18,11 +18,17 @@ Pattern = Callable[[str], str]
 
 
 def is_pattern(traffic: str) -> bool:
-    return traffic.partition(":")[0] in PATTERNS
+    return _kind(traffic) in PATTERNS
+
+
+def _kind(traffic: str) -> str:
+    """Papers call a bijection a permutation, too."""
+    kind = traffic.partition(":")[0].lower()
+    return "bijection" if kind == "permutation" else kind
 
 
 def create_pattern(traffic: str, topology: Topology, rng: random.Random) -> Pattern:
-    kind, _, argument = traffic.partition(":")
+    kind, argument = _kind(traffic), traffic.partition(":")[2]
     hosts = topology.hosts
     if len(hosts) < 2:
         raise InputError("traffic needs two hosts or more", topology.name)
@@ -63,14 +69,14 @@ def _random_to_other_pod(topology: Topology, rng: random.Random) -> Pattern:
 
 
 def _bijection(hosts: Sequence[str], rng: random.Random) -> Pattern:
-    while True:  # One shuffle in e leaves no host in its place.
+    while True:  # About one shuffle in three has no host that sends to itself.
         partners = dict(zip(hosts, rng.sample(hosts, len(hosts)), strict=True))
         if all(source != destination for source, destination in partners.items()):
             return partners.__getitem__
 
 
 def _bijection_between_pods(topology: Topology, rng: random.Random) -> Pattern:
-    """Hardly any shuffle qualifies, so a stride that does is mixed by swapping destinations."""
+    """Few random shuffles leave every pod. Start from a stride that does, and swap at random."""
     hosts = [host for pod in topology.pods for host in pod]
     largest = max(map(len, topology.pods))
     if 2 * largest > len(hosts):
@@ -85,7 +91,10 @@ def _bijection_between_pods(topology: Topology, rng: random.Random) -> Pattern:
 
 
 def _staggered(topology: Topology, same_tor: float, same_pod: float, rng: random.Random) -> Pattern:
-    """Where nobody is at the distance drawn, the next wider one is taken, or else a closer one."""
+    """Choose the host's own rack, its pod or another pod at random, and then a host there.
+
+    If there is no host at that distance, try further away, and then closer.
+    """
     if not (same_tor >= 0 and same_pod >= 0 and same_tor + same_pod <= 1 + 1e-9):
         raise InputError("P_TOR and P_POD are probabilities, and add up to 1 at most")
     pod_of = _pod_numbers(topology)
@@ -95,11 +104,11 @@ def _staggered(topology: Topology, same_tor: float, same_pod: float, rng: random
 
     def destination(source: str) -> str:
         rack, pod = racks[topology.tor_of(source)], topology.pods[pod_of[source]]
-        circles = [[source], rack, pod, topology.hosts]
-        lot = rng.random()
-        drawn = 1 if lot < same_tor else 2 if lot < same_tor + same_pod else 3
-        ring = next(i for i in (*range(drawn, 4), 2, 1) if len(circles[i]) > len(circles[i - 1]))
-        return _draw(circles[ring], lambda host: host not in circles[ring - 1], rng)
+        scopes = [[source], rack, pod, topology.hosts]  # each holds the one before
+        chance = rng.random()
+        wanted = 1 if chance < same_tor else 2 if chance < same_tor + same_pod else 3
+        scope = next(i for i in (*range(wanted, 4), 2, 1) if len(scopes[i]) > len(scopes[i - 1]))
+        return _draw(scopes[scope], lambda host: host not in scopes[scope - 1], rng)
 
     return destination
 

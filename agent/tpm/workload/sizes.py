@@ -3,13 +3,14 @@
 import math
 import random
 from bisect import bisect_right
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 from typing import Protocol
 
-from tpm.errors import InputError
-from tpm.workload.table import Row, read_numbers
+from tpm.errors import InputError, reading
+from tpm.units import parse_size, with_unit
+from tpm.workload.formats.cdf_file import read_cdf_points
 
 MAX_SIZE_BYTES = 10**15
 
@@ -56,45 +57,31 @@ class Lognormal:
         return min(max(1, round(rng.lognormvariate(self.mu, self.sigma))), MAX_SIZE_BYTES)
 
 
-def load_sizes(source: str | Path) -> Sizes:
-    """Read a CDF file, `lognormal:MU,SIGMA` or `fixed:BYTES`."""
+def load_sizes(source: str | Path, unit: str | None = None) -> Sizes:
+    """Read a CDF file, `lognormal:MU,SIGMA` or `fixed:SIZE`. `unit` is for a file that has none."""
     kind, _, arguments = str(source).partition(":")
-    if kind not in ("lognormal", "fixed"):
-        return read_cdf(Path(source))
+    if kind == "fixed":
+        with reading(source):
+            size_bytes = parse_size(with_unit(arguments, unit))
+        if not 1 <= size_bytes <= MAX_SIZE_BYTES:
+            raise InputError(f"a size is from 1 to {MAX_SIZE_BYTES:.0e} bytes", source)
+        return Cdf((size_bytes, size_bytes), (0, 1))
+    if kind != "lognormal":
+        return read_cdf(Path(source), unit)
     try:
-        numbers = [float(argument) for argument in arguments.split(",")]
+        mu, sigma = map(float, arguments.split(","))
     except ValueError:
-        numbers = []
-    match kind, numbers:
-        case "fixed", [size] if 1 <= size <= MAX_SIZE_BYTES:
-            return Cdf((size, size), (0, 1))
-        case "lognormal", [mu, sigma] if 0 <= mu <= 30 and 0 <= sigma <= 5:
-            return Lognormal(mu, sigma)
-        case "fixed", _:
-            raise InputError(f"write it as fixed:BYTES, from 1 to {MAX_SIZE_BYTES:.0e}", source)
-    raise InputError("write it as lognormal:MU,SIGMA, with MU from 0 to 30 and SIGMA to 5", source)
+        mu = sigma = math.nan
+    if not (0 <= mu <= 30 and 0 <= sigma <= 5):
+        cause = "write it as lognormal:MU,SIGMA, with MU from 0 to 30 and SIGMA to 5"
+        raise InputError(cause, source)
+    return Lognormal(mu, sigma)
 
 
-def read_cdf(file: Path) -> Cdf:
-    """Read sizes in bytes against cumulative shares or per cent, in two columns or ns-2's three."""
-    rows = read_numbers(file, [("size", "share"), ("size", "count", "share")])
-    sizes = [row.number("size") for row in rows]
-    shares = [_share(row) for row in rows]
-    for column, values in (("size", sizes), ("share", shares)):
-        for (before, earlier), (row, value) in pairwise(zip(rows, values, strict=True)):
-            if value < earlier:
-                change = f"from {before[column]} to {row[column]}"
-                raise row.error(f"the {column} falls {change}; a CDF only rises")
-    last = rows[-1]
-    if not any(math.isclose(shares[-1], whole, rel_tol=1e-3) for whole in (1, 100)):
-        raise last.error(f"the last share is {last['share']}; a CDF ends at 1, or 100 per cent")
-    cdf = Cdf((sizes[0], *sizes), (0, *(share / shares[-1] for share in shares)))
-    if sizes[-1] > MAX_SIZE_BYTES or cdf.mean_bytes < 1:
-        raise last.error(f"sizes are in bytes, from 1 to {MAX_SIZE_BYTES:.0e}, in the first column")
+def read_cdf(file: Path, unit: str | None = None) -> Cdf:
+    sizes_bytes, shares = read_cdf_points(file, unit)
+    cdf = Cdf((sizes_bytes[0], *sizes_bytes), (0, *shares))
+    if sizes_bytes[-1] > MAX_SIZE_BYTES or cdf.mean_bytes < 1:
+        cause = f"sizes must be from 1 to {MAX_SIZE_BYTES:.0e} bytes; --size-unit gives their unit"
+        raise InputError(cause, file)
     return cdf
-
-
-def _share(row: Row) -> float:
-    if row["share"].endswith("%"):
-        return replace(row, cells={"share": row["share"][:-1]}).number("share") / 100
-    return row.number("share")

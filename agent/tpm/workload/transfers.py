@@ -7,11 +7,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from tpm.errors import InputError, unknown
+from tpm.errors import InputError
+from tpm.notes import note
+from tpm.table import Row
 from tpm.topology import Topology
+from tpm.units import is_bare, parse_duration, parse_size
+from tpm.workload.formats.traffic_file import hosts_named_in, read_traffic_rows
 from tpm.workload.patterns import PATTERNS, create_pattern, is_pattern
 from tpm.workload.sizes import MAX_SIZE_BYTES, Sizes, load_sizes
-from tpm.workload.table import Row, read_table
 
 MAX_TRANSFERS = 2_000_000
 MAX_DURATION_S = 86_400
@@ -119,8 +122,12 @@ def load_workload(
     sizes: str | Path | None = None,
     load: float | None = None,
     arrivals: str = "poisson",
+    size_unit: str | None = None,
 ) -> Workload:
-    """Read and check the options of `bench` and `sim`, so that no seed can fail later."""
+    """Read and check the options of `bench` and `sim`, so that no seed can fail later.
+
+    `size_unit` is for the sizes that a file gives without one.
+    """
     topology.require_connected()
     if not 0 < duration_s <= MAX_DURATION_S:
         raise InputError(f"--duration must be above 0 and at most {MAX_DURATION_S:,} seconds")
@@ -128,15 +135,20 @@ def load_workload(
         raise InputError(f"--load is a share of a host's link, like 0.6, and at most {MAX_LOAD}")
     if sizes is None and (load is not None or arrivals != "poisson"):
         raise InputError("a load and arrivals need --sizes; without it, flows never end")
+    senders: str | tuple[Transfer, ...] = traffic
     if is_pattern(traffic):
         create_pattern(traffic, topology, random.Random(0))
-    elif not Path(traffic).exists():
+    elif Path(traffic).exists():
+        senders = _read_transfers(Path(traffic), topology, duration_s, size_unit)
+        if sizes is not None and all(transfer.size_bytes for transfer in senders):
+            note("every transfer has a size, so --sizes and --load are ignored", traffic)
+    else:
         raise InputError(f"no such file, and not one of {', '.join(PATTERNS.values())}", traffic)
     workload = Workload(
         topology,
-        traffic if is_pattern(traffic) else _read_transfers(Path(traffic), topology, duration_s),
+        senders,
         duration_s,
-        None if sizes is None else load_sizes(sizes),
+        None if sizes is None else load_sizes(sizes, size_unit),
         load or DEFAULT_LOAD,
         _gap_sigma(arrivals),
     )
@@ -157,27 +169,26 @@ def _gap_sigma(arrivals: str) -> float | None:
     return sigma
 
 
-def _read_transfers(file: Path, topology: Topology, duration_s: float) -> tuple[Transfer, ...]:
-    folded = Counter(host.casefold() for host in topology.hosts)
-    spellings = {host.casefold(): host for host in topology.hosts if folded[host.casefold()] == 1}
-
-    def host(row: Row, column: str) -> str:
-        name = spellings.get(row[column].casefold(), row[column])
-        if not topology.is_host(name):
-            raise row.error(unknown("host", name, topology.hosts))
-        return name
+def _read_transfers(
+    file: Path, topology: Topology, duration_s: float, size_unit: str | None
+) -> tuple[Transfer, ...]:
+    rows = read_traffic_rows(file)
+    hosts = hosts_named_in(rows, topology)
 
     def transfer(row: Row) -> Transfer:
-        source, destination = host(row, "src"), host(row, "dst")
-        size = row.number("bytes") if "bytes" in row else None
-        start_s = row.number("start") if "start" in row else 0.0
+        source, destination = hosts[row["src"]], hosts[row["dst"]]
+        size = row.quantity("bytes", parse_size, size_unit) if "bytes" in row else None
+        start_s = row.quantity("start", parse_duration) if "start" in row else 0.0
         if source == destination:
             raise row.error(f"{source} sends to itself")
-        if size is not None and not (1 <= size <= MAX_SIZE_BYTES and size.is_integer()):
+        is_in_bytes = not (size_unit or row.units.get("bytes")) and is_bare(
+            row.cells.get("bytes", "")
+        )
+        if size is not None and (not 1 <= size <= MAX_SIZE_BYTES or (is_in_bytes and size % 1)):
             cause = f"bytes must be a whole number from 1 to {MAX_SIZE_BYTES:.0e}"
             raise row.error(f"{cause}, not {row['bytes']}; leave it empty for an endless flow")
         if start_s >= duration_s:
             raise row.error(f"starts at {start_s:g} s; raise --duration, which is {duration_s:g} s")
-        return Transfer(source, destination, None if size is None else int(size), start_s)
+        return Transfer(source, destination, None if size is None else round(size), start_s)
 
-    return tuple(map(transfer, read_table(file, ["src", "dst"], optional=["bytes", "start"])))
+    return tuple(map(transfer, rows))

@@ -3,6 +3,7 @@ from importlib.resources import files
 
 import pytest
 
+from tests.reading import SAMPLES, noted
 from tests.support import public_data
 from tpm.errors import InputError
 from tpm.topology import load_topology
@@ -45,15 +46,6 @@ SNDLIB = """<network xmlns="http://sndlib.zib.de/network" version="1.0"><network
 """
 
 
-@pytest.fixture
-def load(tmp_path):
-    def load(text, rate_bps=None):
-        (file := tmp_path / "graph").write_text(text)
-        return load_topology(file, rate_bps)
-
-    return load
-
-
 def directed(*edges):
     links = [{"source": a, "target": b, "rate": rate} for a, b, rate in edges]
     return json.dumps({"directed": True, "nodes": [{"id": n} for n in "abc"], "links": links})
@@ -92,6 +84,52 @@ def test_a_directed_graph_with_no_way_back_at_all_is_a_drawing(load):
     assert len(load(directed(("a", "b", None), ("b", "c", None))).links) == 2
 
 
+@pytest.mark.parametrize(
+    "attributes",
+    [
+        {"speed": "100G", "delay": "20ms"},
+        {"Bandwidth": "100 Gbit/s", "Latency": 20},
+        {"capacity_mbps": 100_000, "delay_us": 20_000, "bw": 7},
+        {"rate_bps": 1e11, "length_km": 4000, "speed": "fast"},
+    ],
+)
+def test_a_unit_may_be_in_an_attributes_value_or_its_name(load, attributes):
+    edge = {"source": "a", "target": "b", **attributes}
+    (link,) = load(json.dumps({"nodes": [{"id": "a"}, {"id": "b"}], "links": [edge]})).links
+    assert (link.rate_bps, link.delay_s) == (10**11, 0.02)
+
+
+def test_bare_capacities_count_once_the_user_gives_their_unit():
+    topology = load_topology(SAMPLES / "node-link-attrs.json", 1, "Mbit/s")
+    assert [link.rate_bps for link in topology.links] == [10**8, 10**10, 10**10]
+
+
+def test_all_that_is_ignored_or_assumed_is_noted(load, caplog):
+    load(GML)
+    for text in [
+        "renamed: None#2, None#3",
+        "the capacities of 1 edge (40) have no unit",
+        "the delays of 2 edges follow from the nodes' positions",
+        "the delays of 2 edges are unknown",
+        "ignored attributes of edges: LinkLabel",
+        "line 11: left out: 1 link from a node to itself",
+    ]:
+        assert noted(caplog, text), text
+
+
+def test_yeds_nodes_are_named_by_what_is_drawn_on_them_even_in_a_group(load):
+    text = (SAMPLES / "yed.graphml").read_text()
+    grouped = text.replace('<node id="n1">', '<node id="g"><graph><node id="n1">')
+    grouped = grouped.replace("<edge", "</graph></node><edge")
+    assert load(text).switches == load(grouped).switches == ("leaf1", "spine1")
+
+
+def test_a_repeated_json_key_is_noted_and_lines_stay_right(load, caplog):
+    with pytest.raises(InputError, match="line 3: a node has no id"):
+        load('{"links": [{"x": "[{"}], "links": [],\n"nodes": [{"id": 1},\n{}]}')
+    assert noted(caplog, "the key 'links' is given twice")
+
+
 def test_b4_has_12_sites_and_19_links_without_a_rate():
     topology = load_topology(public_data("B4.json"))
     assert (len(topology.hosts), len(topology.switches), len(topology.links)) == (0, 12, 19)
@@ -124,7 +162,7 @@ def test_every_network_of_topohub_loads_whole(group, count):
         ('{"nodes": [\n{"id": 1},\n{"name": "x"}], "edges": []}', "line 3: a node has no id"),
         ('{"nodes": [\n{"id": 1},]}', "line 2: not valid JSON"),
         ('{"nodes": [1], "links": []}', "'nodes' must be a list of objects"),
-        ('{"nodes": ' + "[" * 5000, "nests too deeply"),
+        ('{"nodes": ' + "[" * 5000, "nesting is deeper"),
         (directed(("a", "b", None), ("b", "a", None), ("b", "c", None)), "b to c has no way back"),
     ],
     ids=lambda value: value[-30:],

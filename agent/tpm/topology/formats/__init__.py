@@ -1,1 +1,1 @@
-"""A module for each file format in which topologies come."""
+"""The files in which topologies are kept. A module reads one format, and `detection` picks it."""

@@ -1,14 +1,18 @@
-"""JSON whose objects and arrays know the line on which they begin."""
+"""JSON whose objects and arrays know the line on which they begin.
 
-import bisect
+The standard parser keeps no positions. But objects and arrays open in the text in the order in
+which a depth-first walk meets them, so one scan for brackets gives each its line.
+"""
+
 import json
-import json.scanner
 import re
-from collections.abc import Callable
-from pathlib import Path
+from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
-from tpm.errors import InputError
+from tpm.topology.formats.source import MAX_TOKENS, Source
+
+_STRING_OR_BRACKET = re.compile(r'"(?:[^"\\]++|\\.)*+"?|(?P<opens>[\[{])|(?P<closes>[\]}])')
 
 
 class JsonObject(dict[str, Any]):
@@ -19,26 +23,42 @@ class JsonArray(list[Any]):
     line = 1
 
 
-def parse_json(text: str, file: Path) -> Any:
-    """Decode with the scanner that is written in Python, as only that one can be hooked."""
-    line_ends = [match.start() for match in re.finditer("\n", text)]
+def parse_json(source: Source) -> Any:
+    source.check_count(source.text.count(","), "values", MAX_TOKENS)
+    lines = iter(list(_opening_lines(source)))
 
-    def placed(parse: Callable[..., Any], kind: type[JsonObject | JsonArray]) -> Callable[..., Any]:
-        def parse_and_place(start: tuple[str, int], *rest: Any) -> tuple[Any, int]:
-            content, end = parse(start, *rest)
-            value = kind(content)
-            value.line = bisect.bisect_left(line_ends, start[1]) + 1
-            return value, end
+    def placed(value: Any) -> Any:
+        if not isinstance(value, tuple | list):
+            return value
+        line = next(lines)
+        container: JsonObject | JsonArray
+        if isinstance(value, list):
+            container = JsonArray(map(placed, value))
+        else:
+            container = JsonObject((key, placed(inner)) for key, inner in value)
+            if len(container) < len(value):
+                ((key, _),) = Counter(key for key, _ in value).most_common(1)
+                source.note(f"the key {key!r} is given twice, and the last one is taken", line)
+        container.line = line
+        return container
 
-        return parse_and_place
-
-    decoder: Any = json.JSONDecoder()
-    decoder.parse_object = placed(decoder.parse_object, JsonObject)
-    decoder.parse_array = placed(decoder.parse_array, JsonArray)
-    decoder.scan_once = json.scanner.py_make_scanner(decoder)  # type: ignore[attr-defined]
     try:
-        return decoder.decode(text)
+        # As tuples of pairs, objects keep their repeated keys, which the walk must not skip.
+        return placed(json.loads(source.text, object_pairs_hook=tuple))
     except json.JSONDecodeError as error:
-        raise InputError(f"not valid JSON: {error.msg}", file, error.lineno) from None
-    except (RecursionError, ValueError):
-        raise InputError("the JSON nests too deeply, or a number is too long", file) from None
+        raise source.error(f"not valid JSON: {error.msg}", error.lineno) from None
+    except ValueError:
+        raise source.error("not valid JSON: a number is too long") from None
+
+
+def _opening_lines(source: Source) -> Iterator[int]:
+    line, position, depth = 1, 0, 0
+    for count, match in enumerate(_STRING_OR_BRACKET.finditer(source.text)):
+        if match.lastgroup == "opens":
+            line += source.text.count("\n", position, match.start())
+            position, depth = match.start(), depth + 1
+            source.check_depth(depth, line)
+            source.check_count(count, "values", 2 * MAX_TOKENS)
+            yield line
+        elif match.lastgroup == "closes" and (depth := depth - 1) <= 0:
+            return

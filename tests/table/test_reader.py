@@ -5,14 +5,23 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tpm.errors import InputError
+from tpm.files import read_text
+from tpm.table import Column, Table
+from tpm.units import parse_duration, parse_rate
 from tpm.workload.sizes import read_cdf
-from tpm.workload.table import read_table
+
+COLUMNS = [
+    Column("src", "source"),
+    Column("dst", "destination"),
+    Column("rate", parse=parse_rate),
+    Column("max_latency", parse=parse_duration, required=False),
+]
 
 
 def read(folder, text, encoding="utf-8"):
     file = folder / "demands.csv"
     file.write_bytes(text.encode(encoding))
-    return read_table(file, ["src", "dst"], ["rate"], ["max_latency"])
+    return Table(file, read_text(file)).under_header(COLUMNS)
 
 
 @pytest.mark.parametrize(
@@ -24,6 +33,7 @@ def read(folder, text, encoding="utf-8"):
         "Demands, May\n\nsrc  dst  rate\n# peak\n a   b   1.500,5  # a guess\n",
         'sep=,\nrate, note, Source, Destination\n"1500,5", "x, y", a, b\n',
         "# src,dst,rate,Max Latency\na,b,1 500.5,\n",
+        "| src | dst | rate |\n| --- | --- | --: |\n| a | b | 1500.5 |\n",
     ],
 )
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -44,7 +54,7 @@ def test_other_numbers_settle_an_ambiguous_one(tmp_path, other, rate):
 @pytest.mark.parametrize(
     ("text", "complaint"),
     [
-        ("a,b,1", "no header with the columns src,dst,rate"),
+        ("\n", "the file is empty"),
         ("src,dst,rate\n", "no rows"),
         ("src,dst,rate,rate\na,b,1,2", "line 1: the column rate appears twice"),
         ("src,dst,rate,max_latncy\na,b,1,2", "did you mean 'max_latency'"),

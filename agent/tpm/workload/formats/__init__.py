@@ -1,0 +1,1 @@
+"""The files of traffic, sizes and demands that other tools write. A module reads one format."""
