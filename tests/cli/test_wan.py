@@ -61,6 +61,32 @@ def test_overload_is_told_by_link_on_the_screen_and_in_the_report(command, tmp_p
         assert [row["mean_latency_s"] for row in csv.DictReader(stream)] == [""] * 5
 
 
+def test_the_report_has_a_map_and_the_tables_units(command, tmp_path):
+    tpmctl(*command("A,D,12M"), "--report", tmp_path)
+    page = (tmp_path / "report.html").read_text()
+    assert "<td>4 ms</td>" in page and ">4 ms</text>" in page
+    assert ">Island</text>" in page.partition("<h2>Map</h2>")[2]
+
+
+def test_no_plan_overloads_the_near_way_of_a_square_that_ecmp_fits(tmp_path):
+    (square := tmp_path / "square.yaml").write_text(
+        "version: 1\nrate: 1G\nswitches: [a, b, c, d]\nlinks:\n"
+        "- {a: a, b: b, delay_s: 0.001}\n- {a: b, b: d, delay_s: 0.001}\n"
+        "- {a: a, b: c, delay_s: 0.020}\n- {a: c, b: d, delay_s: 0.020}\n"
+    )
+    (demands := tmp_path / "demands.csv").write_text("src,dst,rate\na,d,1.5G\n")
+    found = results("wan", square, "--demands", demands, "--propagation")
+    assert found["ecmp"]["max_utilisation"] == 0.75
+    assert [each["overloaded"] for each in found.values()] == [[]] * 5
+
+
+@pytest.mark.parametrize(
+    "arguments", [["jellyfish:201,4,201"], ["jellyfish:60,4,60", "--paths", 64]]
+)
+def test_a_plan_past_the_limit_is_refused(arguments):
+    assert "limit of 200,000 paths" in tpmctl("wan", *arguments, "--rate", "1G", status=2).stderr
+
+
 def test_without_demands_all_pairs_fill_ecmps_busiest_link_to_the_load():
     found = results("wan", "jellyfish:6,4,6", "--rate", "1G", "--load", 0.7)
     assert found["ecmp"]["max_utilisation"] == pytest.approx(0.7)

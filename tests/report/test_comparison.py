@@ -1,9 +1,11 @@
 import csv
+import re
 from html.parser import HTMLParser
 
+from tests.sim.runs import simulate
 from tpm.report.comparison import write_report
 from tpm.sim.experiment import Contender, Experiment
-from tpm.topology import Topology
+from tpm.topology import Topology, load_topology
 from tpm.topology.graph import cable
 from tpm.workload import load_workload
 
@@ -42,3 +44,30 @@ def test_the_page_stands_alone_and_names_stay_text(tmp_path):
         rows = list(csv.DictReader(stream))
     assert {row["src"] for row in rows} == {f"'{host}" for host in HOSTS}
     assert len(rows) == sum(len(run.outcomes) for run in runs)
+
+
+def report(folder, *schemes):
+    runs = [simulate(scheme, "stride:4", 6) for scheme in schemes]
+    return write_report(folder, "A run", load_topology("fattree:4"), runs, {}).read_text()
+
+
+def test_a_scheme_keeps_its_colour_whatever_it_is_compared_with(tmp_path):
+    def colours(*schemes):
+        legend = report(tmp_path, *schemes).partition('id="legend_1"')[2].partition("</svg>")[0]
+        return {n: c for c, n in re.findall(r"stroke: (#\w+).*?>([\w-]+)</text>", legend, re.S)}
+
+    first, second = colours("ecmp", "pvlb"), colours("non-blocking", "pvlb", "ecmp")
+    assert first.items() < second.items()
+    assert len(set(second.values())) == 3
+
+
+def test_a_full_link_is_contended_only_where_flows_queue_for_it(tmp_path):
+    report(tmp_path, "ecmp", "adaptive")
+    with (tmp_path / "links.csv").open() as stream:
+        rows = [row for row in csv.DictReader(stream) if not row["from"].startswith("h")]
+
+    def count(scheme, column):
+        return sum(float(row[column]) > 0.99 for row in rows if row["scheme"] == scheme)
+
+    assert count("adaptive", "load") > count("ecmp", "load")
+    assert count("ecmp", "queued") > count("adaptive", "queued") == 0

@@ -86,7 +86,7 @@ def wan(
     if folder:
         from tpm.report.wan_page import write_report  # matplotlib is optional, and slow to import
 
-        stderr.print(f"wrote {write_report(folder, about, evaluations)}")
+        stderr.print(f"wrote {write_report(folder, about, topology, evaluations)}")
     if as_json:
         results = [_result(evaluation) for evaluation in evaluations]
         print_json(

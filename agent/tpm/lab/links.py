@@ -1,5 +1,6 @@
 """What a lab's links do to frames: shape them, count them, and on request lose them."""
 
+import json
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -7,8 +8,8 @@ from pathlib import Path
 from tpm.errors import InputError, unknown
 from tpm.lab import classic_bpf as bpf
 from tpm.lab.fabrics.base import fabric_of
-from tpm.lab.lab import Lab
-from tpm.lab.processes import batch, in_parallel
+from tpm.lab.lab import Interface, Lab
+from tpm.lab.processes import batch, in_parallel, run
 from tpm.lab.routed.control_traffic import CONTROL_TRAFFIC
 from tpm.switches.namespace import call_in
 from tpm.topology import Link, Port
@@ -16,6 +17,7 @@ from tpm.wire.format import SIGNAL_ETHERTYPE
 
 # A shaper whose timer fires this late, on a busy machine, still makes up for it.
 _BURST_S = 0.004
+_BURST_FRAMES = 3  # so many may wait behind a single flow's burst, which is no standing queue
 _LOSS_PRIORITY = 1
 _ETHERNET_BYTES = 14
 _DROP, _GO_ON = 2, bpf.MAX_WORD  # tc's verdicts
@@ -120,6 +122,17 @@ def sent_bytes(lab: Lab) -> dict[Port, int]:
             name, _, columns = line.partition(":")
             counts[namespace, name.strip()] = int(columns.split()[8])
     return {port: counts[interface] for interface, port in ports.items()}
+
+
+def queue_shares(lab: Lab, samples: int = 3) -> dict[Port, float]:
+    """For each port, the share of a few looks in which data was waiting to leave by it."""
+    ports = {lab.interface(port): port for link in lab.topology.links for port in link.ends}
+    shares = dict.fromkeys(ports.values(), 0.0)
+    for namespace in [*{interface.namespace for interface in ports}] * samples:
+        for queue in json.loads(run(["tc", "-json", "-stats", "qdisc", "show"], namespace)):
+            if queue["kind"] == "bfifo" and queue["backlog"] > _BURST_FRAMES * lab.plan.frame_bytes:
+                shares[ports[Interface(namespace, queue["dev"])]] += 1 / samples
+    return shares
 
 
 def _classes(lab: Lab, name: str, rate_bps: int) -> Iterator[str]:

@@ -14,7 +14,7 @@ from typing import Any, Self
 from tpm.lab.fabrics.base import fabric_of
 from tpm.lab.hosts import hosts_of
 from tpm.lab.lab import Lab
-from tpm.lab.links import sent_bytes
+from tpm.lab.links import queue_shares, sent_bytes
 from tpm.lab.load import Connection, Load
 from tpm.topology import Port, shortest_paths
 from tpm.workload import Outcome, Run, Transfer
@@ -74,6 +74,10 @@ def measure(
         deadline_s = duration_s * (1 + DRAIN_FACTOR)
         while load.now_s < deadline_s and any(map(_is_under_way, load.connections)):
             run_until(min(deadline_s, load.now_s + _INTERVAL_S))
+        delivered_bytes = [each.delivered_bytes for each in load.connections]
+        queues = aside.submit(queue_shares, lab) if endless else None
+        while queues and not queues.done() and not load.done:  # queues drain once sending stops
+            load.run_until(load.now_s + 0.05)
         first, last = settling.result() if settling else before, ending.result()
         flows = _elephants(lab) if endless else {}
         during = (last.counters if endless else _counters(lab)) - before.counters
@@ -102,14 +106,15 @@ def measure(
         throughput_bps=sum(host_throughput_bps.values()),
         host_throughput_bps=host_throughput_bps,
         outcomes=[
-            Outcome(each.transfer, each.delivered_bytes, each.fct_s, moves.get(each.source_port, 0))
-            for each in load.connections
+            Outcome(each.transfer, delivered, each.fct_s, moves.get(each.source_port, 0))
+            for each, delivered in zip(load.connections, delivered_bytes, strict=True)
         ],
         timeline=[
             (end_s, 8 * (total - earlier) / (end_s - start_s))
             for (start_s, earlier), (end_s, total) in pairwise(samples)
         ],
         link_loads=link_loads,
+        link_queues=queues.result() if queues else {},
         moves=during["moves"],
         settled_moves_per_s=settled["moves"] / span_s,
         control_bps=8 * settled["signalling_bytes"] / span_s / len(lab.topology.hosts),

@@ -1,14 +1,15 @@
 """What `--report DIR` writes for `bench` and `sim`."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from operator import attrgetter
 from pathlib import Path
 
-from tpm.report import plots
+from tpm.report import maps, plots
+from tpm.report.layout import MAX_NAMED_SWITCHES, place_switches
 from tpm.report.page import Page, write_csv
-from tpm.report.tables import comparison_table, footnotes, size_table
+from tpm.report.tables import comparison_table, footnotes, format_duration, size_table
 from tpm.topology import Topology
 from tpm.units import format_rate
 from tpm.workload import Run, Summary, summarise
@@ -34,6 +35,12 @@ _TRANSFER_COLUMNS = {
     "fct_s": "fct_s",
     "slowdown": "slowdown",
     "moves": "moves",
+}
+# The figure that the bars show is the first of these which the runs have.
+_BARS: dict[str, tuple[str, Callable[[float], str]]] = {
+    "mean_fct_s": ("mean flow completion time (FCT)", format_duration),
+    "share_of_non_blocking": ("throughput, as a share of a non-blocking switch's", "{:.3f}".format),
+    "throughput_bps": ("throughput", format_rate),
 }
 
 
@@ -67,15 +74,11 @@ def _compare(page: Page, summaries: Sequence[Summary]) -> None:
     page.table(*comparison_table(summaries))
     for note in footnotes(summaries):
         page.paragraph(note)
-    labels = {
-        "mean_fct_s": "mean completion time in seconds",
-        "share_of_non_blocking": "throughput, as a share of a non-blocking switch's",
-        "throughput_bps": "throughput in bit/s",
-    }
-    figure = next(f for f in labels if any(getattr(s, f) is not None for s in summaries))
+    figure = next(f for f in _BARS if any(getattr(s, f) is not None for s in summaries))
+    label, write = _BARS[figure]
     values = {summary.scheme: getattr(summary, figure) for summary in summaries}
     margins = {summary.scheme: summary.ci95[figure] for summary in summaries}
-    bars = partial(plots.draw_bars, values=values, label=labels[figure], margins=margins)
+    bars = partial(plots.draw_bars, values=values, label=label, write=write, margins=margins)
     page.figure(bars, 0.8 + 0.35 * len(summaries))
     if sizes := size_table(summaries):
         page.heading("By size")
@@ -97,13 +100,30 @@ def _plot(page: Page, topology: Topology, runs: Sequence[Run]) -> None:
         page.figure(partial(plots.draw_timelines, runs=by_scheme))
     firsts = (seeds[0] for seeds in by_scheme.values() if seeds[0].scheme != seeds[0].baseline)
     if mapped := [run for run in firsts if run.link_loads]:
-        page.heading("Load on the links")
-        page.paragraph(
-            f"With the seed {mapped[0].seed}. Each half of a link shows the traffic that leaves "
-            "the switch which it touches."
-        )
-        height_in = 2.8 * math.ceil(len(mapped) / plots.MAP_COLUMNS)
-        page.figure(partial(plots.draw_loads, topology=topology, runs=mapped), height_in)
+        _map_links(page, topology, mapped)
+
+
+def _map_links(page: Page, topology: Topology, runs: Sequence[Run]) -> None:
+    page.heading("Load on the links")
+    red = (
+        "Red marks a contended link: flows queue for it, so it holds them back. A link that is "
+        "dark blue without red is well used."
+        if any(run.link_queues for run in runs)
+        else "Queues were not measured in this run."
+    )
+    page.paragraph(
+        f"With the seed {runs[0].seed}. Each half of a link shows the traffic that leaves the "
+        f"switch which it touches. {red}"
+    )
+    draw = partial(
+        maps.draw_maps,
+        topology=topology,
+        places=place_switches(topology),
+        maps=[maps.LinkMap(run.scheme, run.link_loads, run.link_queues) for run in runs],
+        scale=maps.Scale("time with a queue"),
+        named=len(topology.switches) <= MAX_NAMED_SWITCHES,
+    )
+    page.figure(draw, 2.8 * math.ceil(len(runs) / maps.COLUMNS))
 
 
 def _write_tables(
@@ -131,9 +151,9 @@ def _write_tables(
     )
     write_csv(
         folder / "links.csv",
-        ["scheme", "seed", "from", "port", "to", "load"],
+        ["scheme", "seed", "from", "port", "to", "load", "queued"],
         (
-            (run.scheme, run.seed, *port, topology.peer(port).node, load)
+            (run.scheme, run.seed, *port, topology.peer(port).node, load, run.link_queues.get(port))
             for run in runs
             if run.scheme != run.baseline
             for port, load in run.link_loads.items()

@@ -30,8 +30,8 @@ def size_table(summaries: Sequence[Summary]) -> ResultTable | None:
                 summary.scheme,
                 size.size_class,
                 size.transfers,
-                _duration(size.mean_fct_s),
-                _duration(size.p99_fct_s),
+                format_duration(size.mean_fct_s),
+                format_duration(size.p99_fct_s),
                 size.mean_slowdown and f"{size.mean_slowdown:.2f}",
             ]
             for summary in summaries
@@ -57,12 +57,13 @@ def _cells(summary: Summary) -> dict[str, str | None]:
         "scheme": summary.scheme,
         "throughput": format_rate(summary.throughput_bps),
         "of non-blocking": figure("share_of_non_blocking", "{:.3f}".format),
-        "mean FCT": figure("mean_fct_s", _duration),
+        "mean FCT": figure("mean_fct_s", format_duration),
         "unfinished": str(summary.unfinished) if summary.unfinished else None,
         "path moves": f"{summary.path_moves:.0f}",
         "control per host": format_rate(summary.control_bps) if summary.control_bps else None,
     }
 
 
-def _duration(seconds: float) -> str:
-    return f"{seconds:.4g} s" if seconds >= 1 else f"{seconds * 1000:.4g} ms"
+def format_duration(seconds: float) -> str:
+    scale, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "us")
+    return f"{seconds * scale:.4g} {unit}"

@@ -9,14 +9,14 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 
-from tpm.report.layout import Places, place_switches
+from tpm.report.layout import MAX_NAMED_SWITCHES, Places, place_switches
+from tpm.report.maps import draw_switches
 from tpm.schemes.trees.evolution import Generation
 from tpm.schemes.trees.genome import switch_links
 from tpm.schemes.trees.plan import Plan, Tree
 from tpm.topology import Topology
 
 MAX_TREES = 16
-MAX_NAMED_SWITCHES = 24
 _COLUMNS = 4
 
 
@@ -40,15 +40,8 @@ def _draw_tree(axes: Axes, topology: Topology, places: Places, tree: Tree, colou
     branches = [(places[link.a], places[link.b]) for link in tree.links]
     axes.add_collection(LineCollection(fabric, colors="0.88", linewidths=0.6))
     axes.add_collection(LineCollection(branches, colors=colour, linewidths=1.6))
-    named = len(places) <= MAX_NAMED_SWITCHES
-    fills = ["0.8" if switch in topology.tors else "white" for switch in places]
-    xs, ys = zip(*places.values(), strict=True)
-    axes.scatter(xs, ys, s=260 if named else 12, c=fills, edgecolors="0.4", zorder=3)
-    for switch, place in places.items() if named else ():
-        axes.text(*place, switch, ha="center", va="center", size=7, zorder=4, parse_math=False)
+    draw_switches(axes, places, len(places) <= MAX_NAMED_SWITCHES, shaded=topology.tors)
     axes.set_title(f"VLAN {tree.vlan}")
-    axes.margins(0.08)
-    axes.set_axis_off()
 
 
 def _draw_search(figure: SubFigure, history: Sequence[Generation]) -> None:

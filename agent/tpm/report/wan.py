@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from tpm.report.tables import format_duration
 from tpm.schemes.controller.wan.evaluation import Evaluation
 from tpm.topology import Topology
 from tpm.units import format_rate
@@ -25,7 +26,7 @@ def row(evaluation: Evaluation) -> list[object]:
     busiest = evaluation.links[0]
     return [
         evaluation.scheme,
-        "overloaded" if latency_s is None else _latency(latency_s),
+        "overloaded" if latency_s is None else format_duration(latency_s),
         None if spread is None else f"{spread:.1%}",
         f"{busiest.at} > {busiest.to}",
         f"{busiest.utilisation:.1%}",
@@ -43,7 +44,3 @@ def overloads(evaluations: Sequence[Evaluation]) -> list[str]:
         if (more := len(evaluation.overloaded) - MAX_LINKS_SHOWN) > 0:
             lines.append(f"{evaluation.scheme}: so are {more} more, which --json and --report list")
     return lines
-
-
-def _latency(seconds: float) -> str:
-    return f"{seconds * 1e3:.4g} ms" if seconds >= 1e-3 else f"{seconds * 1e6:.4g} us"

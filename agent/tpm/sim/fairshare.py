@@ -127,6 +127,15 @@ def stamps(links: Array, hops: Array, route: Array, now_s: float) -> list[int]:
 
 
 @_compiled
+def queued(links: Array, hops: Array) -> Array:
+    """For each link, whether flows queue for it."""
+    found = np.zeros(len(links), np.bool_)
+    for index in range(len(links)):
+        found[index] = links[index].load_bps > 0 and _is_queued(links, hops, index)
+    return found
+
+
+@_compiled
 def _level_all(
     links: Array, flows: Array, hops: Array, ends: Array, last: int, now_s: float
 ) -> tuple[float, int]:

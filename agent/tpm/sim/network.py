@@ -86,6 +86,10 @@ class Network:
     def stamps(self, route: Array, now_s: float) -> list[int]:
         return fairshare.stamps(self._links, self._hops, route, now_s)
 
+    def queued(self) -> Array:
+        """For each link, whether flows queue for it."""
+        return fairshare.queued(self._links, self._hops)[: len(self.ports)]
+
     def delivered_bits(self, now_s: float) -> float:
         """By all flows since the start."""
         flows = self._flows

@@ -6,6 +6,8 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
+
 from tpm.schemes.base import Scheme
 from tpm.sim.changes import LinkChange
 from tpm.sim.clock import Clock, Delays
@@ -79,10 +81,12 @@ class Simulation:
     def _measure(self, name: str, settled_s: float, end_s: float, endless: bool) -> Run:
         """Run to the end, or until the last transfer has finished if that is sooner."""
         network, clock = self.network, self.clock
-        delivered = [(0.0, 0.0)]
+        delivered, queued = [(0.0, 0.0)], []
 
         def sample() -> None:
             delivered.append((clock.now_s, network.delivered_bits(clock.now_s)))
+            if clock.now_s >= settled_s:
+                queued.append(network.queued())
 
         for step in range(1, _TIMELINE_STEPS):
             clock.after(end_s * step / _TIMELINE_STEPS, sample)
@@ -104,6 +108,7 @@ class Simulation:
                 if end > start
             ],
             link_loads=dict(zip(network.ports, loads.clip(0, 1).tolist(), strict=True)),
+            link_queues=dict(zip(network.ports, np.mean(queued, axis=0).tolist(), strict=True)),
             settled_moves_per_s=(self._moves() - moves) / window_s,
             control_bps=8 * self.signalling.sent_bytes / (now_s or end_s) / len(self.hosts),
         )

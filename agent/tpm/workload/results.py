@@ -54,6 +54,8 @@ class Run:
     """The end of each interval in seconds, and the throughput during it."""
     link_loads: Mapping[Port, float] = field(default_factory=dict)
     """Mean utilisation from 0 to 1, by the port that sends."""
+    link_queues: Mapping[Port, float] = field(default_factory=dict)
+    """The share of the time in which flows queued for a link, where that was measured."""
     moves: int | None = None
     """All path moves, where they are not known transfer by transfer."""
     settled_moves_per_s: float | None = None
