@@ -1,7 +1,7 @@
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: setup demo test test-vm lint p4
+.PHONY: setup demo test test-vm lint p4 bpf
 
 setup: $(VENV)/installed
 	@scripts/install-packages
@@ -30,3 +30,6 @@ lint: setup
 
 p4:
 	scripts/build-p4
+
+bpf:
+	scripts/build-bpf

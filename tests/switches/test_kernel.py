@@ -6,8 +6,8 @@ import pytest
 
 from tests.support import needs_root, wait_until
 from tests.switches.rig import Rig, cabled, interfaces
+from tpm.ebpf import clang
 from tpm.errors import SetupError, TpmError
-from tpm.switches import clang
 from tpm.switches.kernel import KernelSwitches
 from tpm.switches.settings import Tuning
 from tpm.topology import Port, load_topology

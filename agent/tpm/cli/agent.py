@@ -23,9 +23,12 @@ def status(socket: SocketOption = DEFAULT_SOCKET, as_json: JsonOption = False) -
     if as_json:
         print_json(report)
         return
+    report["collisions"] = [
+        f"{_flow_name(each)} on {each['link']}" for each in report.get("collisions", ())
+    ]
     report["tenants"] = [
         tenant["name"] + (f" (VLAN {tenant['vlan']})" if tenant["vlan"] else "")
-        for tenant in report["tenants"]
+        for tenant in report.get("tenants", ())
     ]
     failed = report.pop("failed_links", [])
     width = max(map(len, report)) + 2
@@ -35,11 +38,11 @@ def status(socket: SocketOption = DEFAULT_SOCKET, as_json: JsonOption = False) -
             stdout.print(fill(line, min(stdout.width, 100), subsequent_indent=" " * width))
     if failed:
         stdout.print()
-        keys = ["state", "loss", "finder", "age_s"]
+        keys = ["state", "fault", "loss", "finder", "age_s"]
         print_table(
-            ["failed link", "state", "loss", "found by", "for seconds"],
+            ["failed link", "state", "fault", "loss", "found by", "for seconds"],
             (
-                [f"{link['a']} - {link['b']}", *(_text(link[key]) for key in keys)]
+                [f"{link['a']} - {link['b']}", *(_text(link.get(key)) for key in keys)]
                 for link in failed
             ),
         )
@@ -61,12 +64,13 @@ def flows(
 
 
 def flow_table(listed: list[dict[str, Any]]) -> Table:
+    network = "vni" if listed and "vni" in listed[0] else "vlan"
     return make_table(
-        ["flow", "VLAN", "bytes", "rate", "elephant", "moves", "path"],
+        ["flow", network.upper(), "bytes", "rate", "elephant", "moves", "path"],
         (
             [
-                f"{flow['protocol']} {_endpoint(flow, 'src')} > {_endpoint(flow, 'dst')}",
-                flow["vlan"] or None,
+                _flow_name(flow),
+                flow[network] or None,
                 f"{flow['bytes']:,}",
                 format_rate(flow["rate_bps"]),
                 _text(flow["elephant"]),
@@ -80,7 +84,8 @@ def flow_table(listed: list[dict[str, Any]]) -> Table:
 
 def paths(
     destination: Annotated[
-        str | None, typer.Argument(metavar="[HOST]", help="A host or a ToR. Default: all in use.")
+        str | None,
+        typer.Argument(metavar="[HOST]", help="A host, a ToR or a peer. Default: all in use."),
     ] = None,
     socket: SocketOption = DEFAULT_SOCKET,
     as_json: JsonOption = False,
@@ -100,6 +105,10 @@ def path_table(listed: list[dict[str, Any]]) -> Table:
         [key.replace("_", " ") for key in keys],
         ([_text(row.get(key)) for key in keys] for row in rows),
     )
+
+
+def _flow_name(flow: dict[str, Any]) -> str:
+    return f"{flow['protocol']} {_endpoint(flow, 'src')} > {_endpoint(flow, 'dst')}"
 
 
 def _endpoint(flow: dict[str, Any], end: str) -> str:

@@ -35,6 +35,7 @@ EXAMPLES = {
     "status": ["tpmctl status"],
     "flows": ["tpmctl flows --elephants"],
     "paths": ["tpmctl paths h5"],
+    "fabric": ["tpmctl fabric"],
     "top": ["tpmctl top --interval 2"],
     "doctor": ["tpmctl doctor --config /etc/tpm-agent/agent.toml"],
     "install": ["tpmctl install", "tpmctl install --root /mnt/image"],

@@ -11,6 +11,7 @@ from tpm.cli import (
     doctor,
     install,
     lab,
+    overlay,
     probe,
     reproduce,
     sim,
@@ -33,6 +34,7 @@ app.command(epilog=SIMULATED_SCHEMES)(sim.sim)
 app.command()(agent.status)
 app.command()(agent.flows)
 app.command()(agent.paths)
+app.command()(overlay.fabric)
 app.command()(top.top)
 app.command()(doctor.doctor)
 app.command()(install.install)

@@ -33,7 +33,7 @@ def find_origin(
 
 
 def _of_agent(file: Path | None) -> Origin:
-    from tpm.edge.daemon.config import DEFAULT_FILE, FILE_VARIABLE, load_config
+    from tpm.edge.daemon.config import DEFAULT_FILE, FILE_VARIABLE, OverlayConfig, load_config
 
     file = file or Path(os.environ.get(FILE_VARIABLE, DEFAULT_FILE))
     if file == DEFAULT_FILE and not file.exists():
@@ -42,6 +42,8 @@ def _of_agent(file: Path | None) -> Origin:
             "or --topology with --from and --interface"
         )
     config = load_config(file)
+    if isinstance(config, OverlayConfig):
+        raise InputError("this host steers an overlay; name the peer by its tunnel's IP address")
     return Origin(config.topology, config.file.host, config.file.bridge.uplink)
 
 

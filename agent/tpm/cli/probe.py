@@ -16,6 +16,7 @@ from tpm.cli.lab import NameOption
 from tpm.cli.options import JsonOption
 from tpm.cli.origin import Origin, find_origin
 from tpm.cli.output import print_json
+from tpm.cli.overlay import agent_socket, is_address, probe_peer
 from tpm.errors import InputError
 from tpm.switches.namespace import call_in
 
@@ -26,7 +27,11 @@ if TYPE_CHECKING:
 
 def probe(
     target: Annotated[
-        str, typer.Argument(metavar="HOST", help="A host to probe, or a switch to query.")
+        str,
+        typer.Argument(
+            metavar="HOST",
+            help="A host to probe or a switch to query; under an overlay, a peer's address.",
+        ),
     ],
     path: Annotated[
         str | None,
@@ -56,6 +61,10 @@ def probe(
     as_json: JsonOption = False,
 ) -> None:
     """Probe the paths to a host, or query a switch. Exits with 1 if anything was lost."""
+    if topology is None and is_address(target):
+        if path or pcap or interface:
+            raise InputError("--path, --pcap and --interface do not apply to an overlay's peer")
+        raise typer.Exit(probe_peer(agent_socket(sender, config, name), target, count, as_json))
     # Scapy takes a second to import, which tpmctl's other commands should not pay.
     from tpm.wire.capture import CaptureWriter
     from tpm.wire.prober import Prober

@@ -59,14 +59,21 @@ def _snapshot(socket: Path) -> dict[str, Any]:
     status = ask(socket, "status")
     elephants = ask(socket, "flows", elephants_only=True)["flows"]
     elephants.sort(key=lambda flow: -flow["rate_bps"])
-    rates_bps: Counter[tuple[int, ...]] = Counter()
+    rates_bps: Counter[object] = Counter()
     for flow in elephants:
-        rates_bps[tuple(flow["port_address"][:-1])] += flow["rate_bps"]
+        rates_bps[_way(flow, last_port=True)] += flow["rate_bps"]
     paths = ask(socket, "paths")["paths"] if status["flows"] else []
     for path in paths:
-        path["elephants_bps"] = rates_bps[tuple(path["port_address"])]
+        path["elephants_bps"] = rates_bps[_way(path)]
     paths.sort(key=lambda path: -path["elephants_bps"])
     return {"status": status, "elephants": elephants, "paths": paths}
+
+
+def _way(row: dict[str, Any], last_port: bool = False) -> object:
+    """What a flow's row and its path's have in common. A flow's port address has one more port."""
+    if "port_address" not in row:
+        return row["path"][-1], row["port"]
+    return tuple(row["port_address"][: -1 if last_port else None])
 
 
 def _view(seen: dict[str, Any], rows: int | None) -> Iterator[RenderableType]:

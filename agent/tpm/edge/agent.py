@@ -7,12 +7,9 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import NoReturn
 
-from tpm.edge.bridge.datapath import BridgeDatapath
-from tpm.edge.daemon.config import Config
-from tpm.edge.datapath import IDLE_POLL_S, AgentServices, run_together
+from tpm.edge.daemon.config import Config, OverlayConfig
+from tpm.edge.datapath import IDLE_POLL_S, AgentServices, Datapath, run_together
 from tpm.schemes.events import Decision, Move, Observation
-from tpm.schemes.paths import TopologyPaths
-from tpm.schemes.registry import create_scheme
 
 log = logging.getLogger(__name__)
 
@@ -20,18 +17,15 @@ log = logging.getLogger(__name__)
 class Agent:
     """One scheme and one datapath, for as long as one configuration holds."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config | OverlayConfig) -> None:
         self.config = config
-        file = config.file
         self.counters: Counter[str] = Counter()
         self.ready = asyncio.Event()
         """Set while the datapath works."""
         self.trouble: str | None = "starting"
-        self.scheme = create_scheme(
-            file.scheme, TopologyPaths(config.topology, file.host), config.settings, file.seed
-        )
+        self.scheme = config.create_scheme()
         services = AgentServices(self.scheme, self._observe, self._report, self.counters)
-        self.datapath = BridgeDatapath(config, services)
+        self.datapath = _create_datapath(config, services)
 
     async def run(self) -> None:
         """Run until cancelled, which leaves the datapath as it is: traffic goes on."""
@@ -67,3 +61,14 @@ class Agent:
             self.ready.clear()
         else:
             self.ready.set()
+
+
+def _create_datapath(config: Config | OverlayConfig, services: AgentServices) -> Datapath:
+    """Each is imported only when used, as their libraries take much of the agent's memory."""
+    if isinstance(config, OverlayConfig):
+        from tpm.edge.overlay.datapath import OverlayDatapath
+
+        return OverlayDatapath(config, services)
+    from tpm.edge.bridge.datapath import BridgeDatapath
+
+    return BridgeDatapath(config, services)

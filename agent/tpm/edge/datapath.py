@@ -14,12 +14,15 @@ from typing import Any
 from tpm.edge.daemon.control import Commands
 from tpm.schemes.base import Scheme
 from tpm.schemes.events import Decision, Flow, Move, Observation
+from tpm.topology import Path
 
 IDLE_POLL_S = 0.4
 """How often a datapath reads its flows while none of them sends."""
 
 Gauges = dict[str, tuple[str, float]]
 """Metrics by name, each with its help text and its value."""
+LinkGauges = dict[str, tuple[str, dict[str, float]]]
+"""Metrics by name, each with its help text and its values by link."""
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,13 @@ class Datapath(ABC):
     @abstractmethod
     def gauges(self) -> Gauges:
         """What it adds to the metrics."""
+
+    def link_gauges(self) -> LinkGauges:
+        return {}
+
+    def via(self, path: Path) -> str:
+        """The switch that follows the ToR, or the ToR itself for a path that stays under it."""
+        return path.nodes[:3][-1]
 
     @abstractmethod
     def commands(self) -> Commands:

@@ -178,6 +178,11 @@ class DiscoveredPaths(PathSource):
             self._knows_links = knows
             self._changed(None)
 
+    def set_uplinks(self, uplinks_bps: Mapping[int, int]) -> None:
+        """A cable has come or gone."""
+        self._all_uplinks_bps = uplinks_bps
+        self.avoid(self.avoided)
+
     def update(self, peer: str, paths: Iterable[TunnelPath]) -> None:
         """Replace all paths to a peer."""
         before, self._found[peer] = self._found.get(peer), tuple(paths)

@@ -5,9 +5,10 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any, Self
 
+from tpm.ebpf.maps import Map
 from tpm.errors import TpmError
 from tpm.switches.counters import Counters, Drop, Sent
-from tpm.switches.libbpf import Map, ifindexes, load_program
+from tpm.switches.loading import SwitchProgram, ifindexes
 from tpm.switches.settings import SwitchSettings, Tuning, settings_of
 from tpm.topology import Port, Topology
 from tpm.wire.format import ADDRESS_BITS
@@ -52,12 +53,12 @@ class KernelSwitches:
             "slots": len(settings) * _SLOT_PAIRS,
             "drops": len(settings) * len(Drop),
         }
-        with load_program("switch", sizes) as program:
-            for switch, its in settings.items():
-                cabling = {n: indexes[interfaces[Port(switch, n)]] for n in its.ports}
-                _fill(program.maps, its, cabling)
-            program.attach(namespace, indexes.values())
-            return cls(topology, tuning, program.maps)
+        program = SwitchProgram("switch", sizes)
+        for switch, its in settings.items():
+            cabling = {n: indexes[interfaces[Port(switch, n)]] for n in its.ports}
+            _fill(program.maps, its, cabling)
+        program.attach(namespace, indexes.values())
+        return cls(topology, tuning, program.maps)
 
     @property
     def handle(self) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Set
 
 from tpm.errors import InputError
-from tpm.switches.libbpf import ifindexes, load_program
+from tpm.switches.loading import SwitchProgram, ifindexes
 from tpm.topology import Port
 
 MAX_PORTS = 512
@@ -33,10 +33,10 @@ def load_learning_switches(
         "domains": len(domains),
         "sightings": min(len(domains) * _ADDRESSES_PER_DOMAIN, _MAX_ADDRESSES),
     }
-    with load_program("learning", sizes) as program:
-        for number, ((_, vlan), members) in enumerate(domains.items()):
-            domain = _INDEX.pack(number)
-            program.maps["domains"][domain] = b"".join(map(_INDEX.pack, [len(members), *members]))
-            for ifindex in members:
-                program.maps["domain_of"][_MEMBERSHIP.pack(ifindex, vlan)] = domain
-        program.attach(namespace, indexes.values())
+    program = SwitchProgram("learning", sizes)
+    for number, ((_, vlan), members) in enumerate(domains.items()):
+        domain = _INDEX.pack(number)
+        program.maps["domains"][domain] = b"".join(map(_INDEX.pack, [len(members), *members]))
+        for ifindex in members:
+            program.maps["domain_of"][_MEMBERSHIP.pack(ifindex, vlan)] = domain
+    program.attach(namespace, indexes.values())

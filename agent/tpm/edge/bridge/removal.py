@@ -5,7 +5,6 @@ from functools import partial
 
 from tpm.edge.bridge.pipeline import Stage
 from tpm.edge.bridge.ports import ADDED, COLUMNS, FAIL_MODE, TRUNKS, VLAN_LIMIT, Bridge
-from tpm.edge.daemon import control
 from tpm.edge.daemon.config import BridgeSection, ConfigFile
 from tpm.errors import SetupError
 from tpm.ovs import actions
@@ -17,7 +16,6 @@ from tpm.ovs.rules import delete_group, delete_rules
 
 async def remove(file: ConfigFile) -> list[str]:
     """Return a line for each thing that was undone."""
-    _refuse_running_agent(file)
     section = file.bridge
     undone: list[str] = []
     async with open_ovsdb(f"unix:{section.run_directory}/db.sock", COLUMNS) as database:
@@ -30,14 +28,6 @@ async def remove(file: ConfigFile) -> list[str]:
         count = await _remove_rules(section)
         await database.transact(partial(_restore, bridge, undone))
     return [f"removed {count} rules from {section.name}", *undone] if count else undone
-
-
-def _refuse_running_agent(file: ConfigFile) -> None:
-    try:
-        control.ask(file.control_socket, "status")
-    except SetupError:
-        return
-    raise SetupError("the agent would put it all back; first run `systemctl stop tpm-agent`")
 
 
 async def _remove_rules(section: BridgeSection) -> int:

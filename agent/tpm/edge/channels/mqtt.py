@@ -59,7 +59,7 @@ class MqttConnection:
         self.trouble: str | None = "not connected yet"
         """Why messages do not pass, or None while they do."""
         self._address = settings.broker
-        self._options = _client_options(settings)
+        self._options = client_options(settings)
         self._heartbeat, self._receive, self._changed = heartbeat, receive, changed
         self._own_topic = heartbeat().topic
         self._will = will
@@ -175,7 +175,7 @@ async def _subscribe(client: aiomqtt.Client, filters: list[str]) -> None:
             raise aiomqtt.MqttError(f"the subscription to {topic} was refused: {code}")
 
 
-def _client_options(settings: BrokerSettings) -> dict[str, Any]:
+def client_options(settings: BrokerSettings) -> dict[str, Any]:
     """Files are read now, so that a bad one is refused with the rest of the configuration."""
     if settings.broker is None:
         return {}

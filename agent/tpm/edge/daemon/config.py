@@ -2,29 +2,40 @@
 
 import ipaddress
 import re
-import tomllib
-from collections.abc import Sequence
+import socket
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from tpm.edge.daemon.control import DEFAULT_SOCKET
+from tpm.edge.daemon.toml_file import TomlFile
+from tpm.edge.overlay.interfaces import uplink_rate_bps
 from tpm.errors import InputError, unknown
-from tpm.files import read_text
-from tpm.schemes.base import Settings
-from tpm.schemes.registry import DEFAULT_SCHEME, SCHEMES, check_scheme, scheme_type
+from tpm.schemes.base import Scheme, Settings
+from tpm.schemes.broker import BrokerSettings
+from tpm.schemes.paths import DiscoveredPaths, TopologyPaths
+from tpm.schemes.registry import (
+    DEFAULT_SCHEME,
+    SCHEMES,
+    check_runs_without_topology,
+    check_scheme,
+    create_scheme,
+    scheme_type,
+)
 from tpm.topology import Topology, load_topology
 from tpm.topology.loading import is_generated
 from tpm.units import parse_rate
 from tpm.wire.format import require_addressable
+from tpm.wire.tunnel_format import GENEVE_PORTS, VXLAN_PORTS, TunnelKind
 
 DEFAULT_FILE = Path("/etc/tpm-agent/agent.toml")
 FILE_VARIABLE = "TPM_AGENT_CONFIG"
 
 Rate = Annotated[int, BeforeValidator(lambda value: parse_rate(str(value)))]
 InterfaceName = Annotated[str, Field(pattern=r"^[^\s/:]{1,15}$")]
+UdpPort = Annotated[int, Field(ge=1, le=65535)]
 
 
 def _parse_listen(text: object) -> tuple[str, int] | None:
@@ -63,19 +74,46 @@ class TenantsSection(Section):
     flow_timeout_s: int = Field(default=10, ge=1, le=65535)
 
 
-class ConfigFile(Section):
+class OverlaySection(BrokerSettings):
+    uplinks: tuple[InterfaceName, ...] = Field(min_length=1, max_length=8)
+    mode: Literal["steer", "observe"] = "steer"
+    fabric_rate: Rate | None = None
+    routers_answer_from: Literal["auto", "interface", "loopback"] = "auto"
+    vxlan_ports: tuple[UdpPort, ...] = Field(default=VXLAN_PORTS, max_length=2)
+    geneve_ports: tuple[UdpPort, ...] = Field(default=GENEVE_PORTS, max_length=2)
+
+    @property
+    def tunnels(self) -> dict[int, TunnelKind]:
+        """By UDP destination port."""
+        vxlan = dict.fromkeys(self.vxlan_ports, TunnelKind.VXLAN)
+        return vxlan | dict.fromkeys(self.geneve_ports, TunnelKind.GENEVE)
+
+
+class _CommonKeys(Section):
     version: Literal[1]
-    host: str
-    topology: str
     rate: Rate | None = None
     scheme: str = DEFAULT_SCHEME
     seed: int | None = None
     control_socket: Path = DEFAULT_SOCKET
     metrics: Annotated[tuple[str, int] | None, BeforeValidator(_parse_listen)] = ("127.0.0.1", 9469)
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+    schemes: dict[str, dict[str, Any]] = {}
+
+
+class ConfigFile(_CommonKeys):
+    """The file of an agent that owns a bridge."""
+
+    host: str
+    topology: str
     bridge: BridgeSection
     tenants: TenantsSection = TenantsSection()
-    schemes: dict[str, dict[str, Any]] = {}
+
+
+class OverlayFile(_CommonKeys):
+    """The file of an agent that steers an overlay's tunnels."""
+
+    host: str | None = Field(default=None, pattern=r"^[\w.-]{1,100}$")
+    overlay: OverlaySection
 
 
 @dataclass(frozen=True)
@@ -86,20 +124,83 @@ class Config:
     topology: Topology
     settings: Settings
 
+    def create_scheme(self) -> Scheme[Any]:
+        source = TopologyPaths(self.topology, self.file.host)
+        return create_scheme(self.file.scheme, source, self.settings, self.file.seed)
 
-def load_config(path: Path) -> Config:
-    source = _Source(path)
-    file = source.validate(ConfigFile, source.parse())
+
+@dataclass(frozen=True)
+class OverlayConfig:
+    """A file that has passed every check, with what it leaves to be taken from the host."""
+
+    file: OverlayFile
+    settings: Settings
+    host: str
+    rate_bps: int
+
+    def create_scheme(self) -> Scheme[Any]:
+        source = DiscoveredPaths(self.host, {0: self.rate_bps})
+        return create_scheme(self.file.scheme, source, self.settings, self.file.seed)
+
+
+def read_config_file(path: Path) -> ConfigFile | OverlayFile:
+    """Check the keys alone, and nothing that they name."""
+    return _validate(TomlFile(path))
+
+
+def load_config(path: Path) -> Config | OverlayConfig:
+    source = TomlFile(path)
+    file = _validate(source)
+    if isinstance(file, OverlayFile):
+        return _load_overlay(source, file)
+    return _load_bridge(source, file, path)
+
+
+def _validate(source: TomlFile) -> ConfigFile | OverlayFile:
+    values = source.parse()
+    if "overlay" not in values:
+        return source.validate(ConfigFile, values)
+    for key in ("bridge", "topology", "tenants"):
+        if key in values:
+            cause = f"{key} is for an agent that owns a bridge; remove it, or remove [overlay]"
+            raise source.error(cause, key)
+    return source.validate(OverlayFile, values)
+
+
+def _settings(source: TomlFile, file: _CommonKeys, rate_bps: int | None = None) -> Settings:
+    """Of the scheme that runs. The tables of the others are checked too."""
     for name in file.schemes:
         if name not in SCHEMES:
             raise source.error(unknown("scheme", name, SCHEMES), "schemes", name)
     if file.scheme not in SCHEMES:
         raise source.error(unknown("scheme", file.scheme, SCHEMES), "scheme")
-    sections: dict[str, dict[str, Any]] = {file.scheme: {}} | file.schemes
-    settings = {
+    scaled = scheme_type(file.scheme).defaults_for_rate(rate_bps) if rate_bps else {}
+    sections = file.schemes | {file.scheme: scaled | file.schemes.get(file.scheme, {})}
+    return {
         name: source.validate(scheme_type(name).settings_type, values, "schemes", name)
         for name, values in sections.items()
     }[file.scheme]
+
+
+def _load_overlay(source: TomlFile, file: OverlayFile) -> OverlayConfig:
+    section = file.overlay
+    if len(set(section.uplinks)) < len(section.uplinks):
+        raise source.error("an uplink is named twice", "overlay", "uplinks")
+    if {*section.vxlan_ports} & {*section.geneve_ports} or not section.tunnels:
+        cause = "vxlan_ports and geneve_ports must have a port between them, and none in common"
+        raise source.error(cause, "overlay", "geneve_ports")
+    _settings(source, file)
+    try:
+        check_runs_without_topology(file.scheme)
+    except InputError as error:
+        raise source.error(error.cause, "scheme") from None
+    rate_bps = file.rate or uplink_rate_bps(section.uplinks)
+    host = file.host or re.sub(r"[^\w.-]", "-", socket.gethostname())
+    return OverlayConfig(file, _settings(source, file, rate_bps), host, rate_bps)
+
+
+def _load_bridge(source: TomlFile, file: ConfigFile, path: Path) -> Config:
+    settings = _settings(source, file)
     try:
         where = file.topology if is_generated(file.topology) else path.parent / file.topology
         topology = load_topology(where, file.rate)
@@ -129,61 +230,3 @@ def check_cabling(topology: Topology, host: str, scheme: str) -> None:
         raise InputError(f"{host} must have one link at port 0, or two at ports 0 and 1")
     if len(ports) > 1 and scheme_type(scheme).encapsulation != "port-address":
         raise InputError(f"{host} has two links, and {scheme} can use only one")
-
-
-ModelT = TypeVar("ModelT", bound=BaseModel)
-
-
-class _Source:
-    """A TOML file that can tell the line of a key, which `tomllib` does not."""
-
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        self._text = read_text(path)
-
-    def parse(self) -> dict[str, Any]:
-        try:
-            return tomllib.loads(self._text)
-        except RecursionError:
-            raise InputError("values are nested too deeply", self._path) from None
-        except ValueError as error:
-            cause, _, place = str(error).partition(" (at ")
-            found = re.search(r"line (\d+)", place)
-            line = int(found[1]) if found else len(self._text.splitlines())
-            raise InputError(f"not valid TOML: {cause}", self._path, line) from None
-
-    def validate(self, model: type[ModelT], values: dict[str, Any], *table: str) -> ModelT:
-        try:
-            return model.model_validate(values, context={"directory": self._path.parent})
-        except ValidationError as error:
-            # A misspelt key is also a missing one, and the misspelling is the news.
-            first = min(error.errors(), key=lambda item: item["type"] == "missing")
-        keys = [*table, *map(str, first["loc"])]
-        name = ".".join(keys)
-        cause = {
-            "missing": f"the key {name!r} is missing",
-            "extra_forbidden": f"unknown key {name!r}",
-            "value_error": f"{name}: {first['msg'].removeprefix('Value error, ')}",
-            "string_pattern_mismatch": f"{name}: {first['input']!r} is no interface name",
-        }.get(first["type"], f"{name} is {first['input']!r}. {first['msg']}")
-        raise self.error(cause, *keys)
-
-    def error(self, cause: str, *keys: str) -> InputError:
-        return InputError(cause, self._path, self._line_of(keys))
-
-    def _line_of(self, keys: Sequence[str]) -> int | None:
-        """The line of the key, or else of the nearest table around it."""
-        lines: dict[tuple[str, ...], int] = {}
-        table: tuple[str, ...] = ()
-        for number, line in enumerate(self._text.split("\n"), 1):
-            if found := re.match(r"\s*\[+([^]]+)]", line):
-                table = _split_key(found[1])
-                lines.setdefault(table, number)
-            elif found := re.match(r"([^=#]+)=", line):
-                lines.setdefault(table + _split_key(found[1]), number)
-        prefixes = (tuple(keys[:length]) for length in range(len(keys), 0, -1))
-        return next((lines[prefix] for prefix in prefixes if prefix in lines), None)
-
-
-def _split_key(dotted: str) -> tuple[str, ...]:
-    return tuple(part.strip(" \t\"'") for part in dotted.split("."))

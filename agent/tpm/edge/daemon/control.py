@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import inspect
 import json
 import os
 import socket
@@ -47,7 +48,7 @@ async def serve(path: Path, commands: Commands, server: str = "agent") -> AsyncI
     async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with contextlib.closing(writer), contextlib.suppress(OSError, ValueError):
             async with asyncio.timeout(TIMEOUT_S):
-                reply = _answer(await reader.readline(), commands)
+                reply = await _answer(await reader.readline(), commands)
                 writer.write(json.dumps(reply).encode() + b"\n")
                 await writer.drain()
 
@@ -82,14 +83,15 @@ def _unlink(path: Path) -> None:
         path.unlink()
 
 
-def _answer(line: bytes, commands: Commands) -> dict[str, Any]:
+async def _answer(line: bytes, commands: Commands) -> dict[str, Any]:
     try:
         request = json.loads(line)
         if request["version"] != VERSION:
             return {"error": f"this socket speaks version {VERSION} of the control protocol"}
         if request["command"] not in commands:
             return {"error": unknown("command", str(request["command"]), commands)}
-        return {"result": commands[request["command"]](**request.get("arguments", {}))}
+        result = commands[request["command"]](**request.get("arguments", {}))
+        return {"result": await result if inspect.isawaitable(result) else result}
     except TpmError as error:
         return {"error": str(error)}
     except (ValueError, LookupError, TypeError, RecursionError) as error:

@@ -11,7 +11,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from tpm.edge.daemon import systemd
-from tpm.errors import TpmError
+from tpm.errors import SetupError, TpmError
 
 
 def main() -> None:
@@ -47,7 +47,7 @@ def _parse_arguments() -> argparse.Namespace:
         "--check", action="store_true", help="validate the file, and change nothing"
     )
     instead.add_argument(
-        "--remove", action="store_true", help="undo what a stopped agent did to Open vSwitch"
+        "--remove", action="store_true", help="undo what a stopped agent did to this host"
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {version('tpm-agent')}")
     return parser.parse_args()
@@ -55,15 +55,30 @@ def _parse_arguments() -> argparse.Namespace:
 
 def _run(arguments: argparse.Namespace) -> None:
     from tpm.edge.agent import Agent
-    from tpm.edge.bridge.removal import remove
     from tpm.edge.daemon.config import load_config
     from tpm.edge.daemon.service import Service
 
     if arguments.check:
-        file = Agent(load_config(arguments.config)).config.file
-        print(f"{arguments.config} is valid: {file.host} runs {file.scheme}")
+        agent = Agent(load_config(arguments.config))
+        print(f"{arguments.config} is valid: {agent.scheme.host} runs {agent.config.file.scheme}")
     elif arguments.remove:
-        undone = asyncio.run(remove(load_config(arguments.config).file))
+        undone = _remove(arguments.config)
         print(*undone or ["there was nothing to remove"], sep="\n")
     else:
         asyncio.run(Service(arguments.config).run())
+
+
+def _remove(path: Path) -> list[str]:
+    from tpm.edge.bridge import removal
+    from tpm.edge.daemon import control
+    from tpm.edge.daemon.config import OverlayFile, read_config_file
+    from tpm.edge.overlay import attach
+
+    file = read_config_file(path)
+    try:
+        control.ask(file.control_socket, "status")
+    except SetupError:
+        return asyncio.run(
+            attach.remove() if isinstance(file, OverlayFile) else removal.remove(file)
+        )
+    raise SetupError("the agent would put it all back; first run `systemctl stop tpm-agent`")

@@ -1,7 +1,8 @@
 """The agent's figures for Prometheus.
 
 They are worked out when they are asked for, so they cost nothing between scrapes. No label takes
-its value from a tenant's traffic: the number of series is bounded by the ToR's ports.
+its value from a tenant's traffic: the number of series is bounded by the ToR's ports, and by a
+limit on the links that are named.
 
 `prometheus_client`'s own server gives each connection a thread, with no limit and no time-out, so
 idle clients could use up the file descriptors that the agent needs. This one bounds both.
@@ -121,13 +122,18 @@ class _Collector:
             rates.add_metric([switch], rate_bps / 8)
         yield rates
 
-        for name in sorted({*_COUNTERS, *agent.counters}):
+        for name, (meaning, values) in agent.datapath.link_gauges().items():
+            links = GaugeMetricFamily(_PREFIX + name, meaning, labels=["link"])
+            for link, value in values.items():
+                links.add_metric([link], value)
+            yield links
+
+        for name in sorted({*_COUNTERS, *status["counters"]}):
             meaning = _COUNTERS.get(name, f"The counter {name} of `tpmctl status`.")
-            yield CounterMetricFamily(_PREFIX + name, meaning, agent.counters[name])
+            yield CounterMetricFamily(_PREFIX + name, meaning, status["counters"].get(name, 0))
 
     def _rates_bps(self) -> Counter[str]:
-        """A flow that stays under the ToR counts under the ToR's own name."""
         rates: Counter[str] = Counter()
         for flow in self._agent.datapath.flows:
-            rates[flow.path.nodes[:3][-1]] += round(flow.rate_bps)
+            rates[self._agent.datapath.via(flow.path)] += round(flow.rate_bps)
         return rates

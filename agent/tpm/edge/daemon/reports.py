@@ -17,7 +17,7 @@ def commands(agent: Agent) -> Commands:
 def status(agent: Agent) -> dict[str, Any]:
     file = agent.config.file
     report = {
-        "host": file.host,
+        "host": agent.scheme.host,
         "scheme": file.scheme,
         "ready": agent.ready.is_set(),
         "trouble": agent.trouble,

@@ -14,7 +14,7 @@ from typing import NoReturn
 
 from tpm.edge.agent import Agent
 from tpm.edge.daemon import control, metrics, reports, systemd
-from tpm.edge.daemon.config import Config, load_config
+from tpm.edge.daemon.config import Config, OverlayConfig, load_config
 from tpm.errors import TpmError
 
 log = logging.getLogger(__name__)
@@ -30,7 +30,7 @@ class Service:
     def __init__(self, file: Path) -> None:
         self._file = file
         self._reload = asyncio.Event()
-        self._fallback: Config | None = None
+        self._fallback: Config | OverlayConfig | None = None
         """The configuration before a reload, until the agent with the new one is ready."""
 
     async def run(self) -> NoReturn:
@@ -89,7 +89,7 @@ class Service:
 
     async def _announce(self, agent: Agent) -> NoReturn:
         file = agent.config.file
-        well = f"{file.host} runs {file.scheme} on {agent.datapath.place}"
+        well = f"{agent.scheme.host} runs {file.scheme} on {agent.datapath.place}"
         deadline_s = time.monotonic() + START_S
         while not agent.ready.is_set():
             started = ["READY=1"] if time.monotonic() >= deadline_s else []

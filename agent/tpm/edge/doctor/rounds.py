@@ -6,12 +6,14 @@ from functools import partial
 from typing import Any
 
 from tpm.edge.agent import Agent
+from tpm.edge.bridge.datapath import BridgeDatapath
 from tpm.edge.bridge.encapsulations.port_address import PortAddress
 from tpm.edge.daemon import control
-from tpm.edge.daemon.config import Config
+from tpm.edge.daemon.config import Config, OverlayConfig
 from tpm.edge.doctor.cabling import Walk
 from tpm.edge.doctor.interfaces import check_interfaces
 from tpm.edge.doctor.openvswitch import check_openvswitch
+from tpm.edge.doctor.overlay import NO_BROKER, check_overlay_host, check_steering
 from tpm.edge.doctor.results import CheckResult, Verdict
 from tpm.errors import SetupError, TpmError
 from tpm.topology import Port
@@ -24,40 +26,55 @@ _of_agent, _of_broker, _of_cabling = (
 )
 
 
-def examine(config: Config) -> Iterator[CheckResult]:
-    file, encapsulation = config.file, Agent(config).datapath.encapsulation
-    yield CheckResult("configuration", Verdict.OK, f"{file.host} runs {file.scheme}")
+def examine(config: Config | OverlayConfig) -> Iterator[CheckResult]:
+    agent, file = Agent(config), config.file
+    yield CheckResult("configuration", Verdict.OK, f"{agent.scheme.host} runs {file.scheme}")
+    if isinstance(config, OverlayConfig):
+        yield from check_overlay_host(config)
+        yield _agent(agent, status := _ask_status(config))
+        yield _broker(status, "overlay") if config.file.overlay.broker else NO_BROKER
+        yield from check_steering(config, status)
+    else:
+        yield from _examine_bridge(agent, config)
+
+
+def _ask_status(config: Config | OverlayConfig) -> Status:
+    try:
+        return dict(control.ask(config.file.control_socket, "status"))
+    except SetupError:
+        return {}
+
+
+def _examine_bridge(agent: Agent, config: Config) -> Iterator[CheckResult]:
+    assert isinstance(agent.datapath, BridgeDatapath)
+    file, encapsulation = config.file, agent.datapath.encapsulation
     results, tenants = asyncio.run(check_openvswitch(file.bridge))
     yield from results
     yield from check_interfaces(file, encapsulation.overhead_bytes, tenants)
-    try:
-        status = control.ask(file.control_socket, "status")
-    except SetupError:
-        status = {}
-    yield _agent(config, status)
+    yield _agent(agent, status := _ask_status(config))
     if getattr(config.settings, "database", None) == "global":
-        yield _broker(status)
+        yield _broker(status, f"schemes.{file.scheme}")
     if isinstance(encapsulation, PortAddress):
         yield from _links(config)
     else:
         yield from _trees(status)
 
 
-def _agent(config: Config, status: Status) -> CheckResult:
-    file = config.file
+def _agent(agent: Agent, status: Status) -> CheckResult:
+    config, file = agent.config, agent.config.file
     if not status:
         found = f"none answers at {file.control_socket}"
         return _of_agent(Verdict.WARNING, found, "systemctl start tpm-agent")
     if not status["ready"]:
         return _of_agent(Verdict.PROBLEM, status["trouble"], "see `journalctl -u tpm-agent`")
     running = status["host"], status["scheme"], status["settings"]
-    if running != (file.host, file.scheme, config.settings.model_dump(mode="json")):
+    if running != (agent.scheme.host, file.scheme, config.settings.model_dump(mode="json")):
         found = "it runs another configuration than the file's"
         return _of_agent(Verdict.WARNING, found, "systemctl reload tpm-agent")
     return _of_agent(Verdict.OK, f"ready, with {status['flows']} flows")
 
 
-def _broker(status: Status) -> CheckResult:
+def _broker(status: Status, table: str) -> CheckResult:
     if "broker" not in status:
         return _of_broker(Verdict.SKIPPED, "only a running agent connects to it")
     broker = status["broker"]

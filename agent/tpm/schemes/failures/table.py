@@ -10,6 +10,7 @@ import random
 from collections.abc import Iterator, Set
 from dataclasses import dataclass
 
+from tpm.schemes.failures.hold_down import HoldDown
 from tpm.schemes.failures.probing import ProbeBurst, Timeouts
 from tpm.schemes.failures.settings import GuardedSettings
 from tpm.topology import Link, Path, Port, Topology, shortest_paths
@@ -57,7 +58,7 @@ class FailureTable:
         self.pace_s = settings.recheck_interval_s * self._slowdown
         """The time between two checks of a link that stays failed."""
         self._failures: dict[Link, Failure] = {}
-        self._repairs: dict[Link, tuple[float, float]] = {}  # when, and after what hold
+        self._hold_down = HoldDown(settings)
         self.ports: frozenset[Port] = frozenset()
         """Both ends of every failed link."""
         self.paths = shortest_paths(topology, host)
@@ -90,11 +91,7 @@ class FailureTable:
         """Enter a link that we have `seen` fail, or were told of. A known one stays as it is."""
         if link in self._failures:
             return
-        hold_s = self._settings.link_hold_s
-        if link in self._repairs:
-            repaired_s, last_hold_s = self._repairs[link]
-            if now_s - repaired_s < self._settings.max_link_hold_s:
-                hold_s = min(2 * last_hold_s, self._settings.max_link_hold_s)
+        hold_s = self._hold_down.hold_s(now_s, link)
         self._failures[link] = Failure(link, loss, finder, now_s, hold_s, seen, now_s)
         self._changed()
 
@@ -170,7 +167,7 @@ class FailureTable:
     def _remove(self, now_s: float, failure: Failure) -> None:
         del self._failures[failure.link]
         if failure.confirmed:
-            self._repairs[failure.link] = now_s, failure.hold_s
+            self._hold_down.note_repair(now_s, failure.link, failure.hold_s)
         self._changed()
 
     def _changed(self) -> None:

@@ -28,10 +28,10 @@ def compile_program(name: str) -> bytes:
         digest.update(file.read_bytes())
     cached = CACHE / f"{name}-{digest.hexdigest()[:32]}.o"
     if not _cache_is_private():
-        return _compile(source)
+        return compile_source(source)
     if cached.exists():
         return cached.read_bytes()
-    code = _compile(source)
+    code = compile_source(source)
     with contextlib.suppress(OSError):  # a full disk only costs the next caller a second
         with tempfile.NamedTemporaryFile(dir=CACHE, delete=False) as partial:
             partial.write(code)
@@ -50,12 +50,12 @@ def _cache_is_private() -> bool:
     return stat.S_ISDIR(status.st_mode) and status.st_uid == os.geteuid() == 0 and not is_shared
 
 
-def _compile(source: Path) -> bytes:
+def compile_source(source: Path, *flags: str) -> bytes:
     clang = shutil.which("clang")
     if clang is None:
         raise SetupError("the kernel switch is compiled with clang; install clang and libbpf-dev")
-    command = [clang, *_FLAGS, "-c", str(source), "-o", "-"]
-    result = subprocess.run(command, capture_output=True, check=False)
+    command = [clang, *_FLAGS, *flags, "-c", source.name, "-o", "-"]
+    result = subprocess.run(command, cwd=source.parent, capture_output=True, check=False)
     if result.returncode:
         complaint = result.stderr.decode(errors="replace").strip()
         if "file not found" in complaint:

@@ -1,0 +1,224 @@
+"""What the overlay datapath shows of itself: on the control socket, and as metrics."""
+
+import time
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+from tpm.edge.datapath import Gauges, LinkGauges
+from tpm.edge.overlay.elephants import FORGET_S, Elephant
+from tpm.edge.overlay.inspection import known_peer, probe
+from tpm.edge.overlay.layout import FlowCounts, FlowKey
+from tpm.edge.overlay.peers import PathState, Progress
+from tpm.edge.overlay.session import Session
+from tpm.schemes.paths import TunnelPath
+
+MAX_LINK_SERIES = 64
+"""Metrics name at most this many links: the failed ones, and then the busiest."""
+
+_PROTOCOLS = {1: "icmp", 6: "tcp", 17: "udp", 58: "icmpv6"}
+_PEERS_SHOWN = 64
+
+
+def status(session: Session) -> dict[str, Any]:
+    mode, why = _mode(session)
+    report = {
+        "datapath": "overlay",
+        "mode": mode,
+        "mode_reason": why,
+        "uplinks": session.uplinks.names,
+        "unplugged_uplinks": session.uplinks.unplugged,
+        "rate_bps": session.config.rate_bps,
+        "peers": dict(Counter(peer.progress for peer in session.peers.values())),
+        "failed_links": session.health.describe(),
+        "counters": dict(sorted({**session.agent.counters, **session.steering.counters()}.items())),
+    }
+    if session.config.file.overlay.broker:
+        report["broker"] = session.sharing.connection.status()
+    if mode == "observing":
+        report["collisions"] = [
+            _name(elephant.key) | {"link": link, "free_port": free.label.port}
+            for elephant, link, free in session.collisions()
+        ]
+    return report
+
+
+def gauges(session: Session) -> Gauges:
+    states = [state for peer in session.peers.values() for state in peer.paths]
+    return {
+        "unplugged_uplinks": ("Uplinks with no carrier.", len(session.uplinks.unplugged)),
+        "avoided_links": ("Links that are taken to have failed.", len(session.health.failed)),
+        "peers": ("Hosts that tunnel packets have lately been sent to.", len(session.peers)),
+        "paths": ("Paths that have been traced.", sum(state.is_traced for state in states)),
+        "avoided_paths": ("Paths that are out of use.", sum(s.is_avoided for s in states)),
+        "collisions": ("Elephants that share a link beside a free path.", _collisions(session)),
+    }
+
+
+def link_gauges(session: Session) -> LinkGauges:
+    links = sorted(fabric(session)["links"], key=lambda k: (not k["fault"], -(k["elephants"] or 0)))
+    shown = links[:MAX_LINK_SERIES]
+    return {
+        "link_failed": (
+            "1 for a link that is taken to have failed.",
+            {link["link"]: bool(link["fault"]) for link in shown},
+        ),
+        "link_elephants": (
+            "The elephants of all hosts on a link.",
+            {link["link"]: link["elephants"] for link in shown if link["elephants"] is not None},
+        ),
+    }
+
+
+def flows(session: Session, elephants_only: bool = False) -> dict[str, Any]:
+    now_s = time.monotonic()
+    listed = [_elephant(session, elephant, now_s) for elephant in session.elephants]
+    if not elephants_only:
+        listed += (
+            _small_flow(session, FlowKey.unpack(key), counts, now_s)
+            for key, counts in session.steering.flows()
+            if now_s - counts.last_ns / 1e9 < FORGET_S
+        )
+    return {"flows": sorted(listed, key=lambda flow: -flow["bytes"])}
+
+
+def paths(session: Session, destination: str | None = None) -> dict[str, Any]:
+    """The paths to one peer; without one, to those with elephants, or to the latest if none has."""
+    carried = Counter(flow.path for flow in session.elephants.flows)
+    if destination is None:
+        latest = sorted(session.peers.values(), key=lambda peer: -peer.active_s)
+        in_use = {path.end for path in carried}
+        peers = [peer for peer in latest if peer.address in in_use] or latest[:_PEERS_SHOWN]
+    else:
+        peers = [known_peer(session, destination)]
+    return {
+        "paths": [
+            {
+                "path": _nodes(session, peer.address, state.path),
+                "port": state.label.port,
+                "uplink": session.uplinks.name_of(state.uplink),
+                "flows": carried[state.path] if state.path else 0,
+                "elephants": _most_elephants(session, state),
+                "round_trip_s": state.round_trip_s,
+                "health": state.fault or ("avoided" if state.is_avoided else "ok"),
+            }
+            for peer in peers
+            for state in peer.paths
+        ]
+    }
+
+
+def fabric(session: Session) -> dict[str, Any]:
+    """The links of this host's paths. Elephants are None where it does not follow the counts."""
+    failed, links = session.health.failed, []
+    for link in session.links:
+        crossing = session.links.crossing(link)
+        peer, state = crossing[0]
+        place = session.links.chain(peer, state).index(link)
+        a, b = session.links.ends(peer, state, place)
+        load = session.answers.link_state(link) if session.sharing.hears_load(link) else None
+        links.append(
+            {
+                "link": link,
+                "a": a,
+                "b": b,
+                "hop": place,
+                "paths": len(crossing),
+                "elephants": load and load.elephants,
+                "utilisation": load and round(load.utilisation, 2),
+                "fault": failed[link].fault if link in failed else None,
+                "loss": round(failed[link].loss, 3) if link in failed else 0.0,
+            }
+        )
+    return {
+        "host": session.config.host,
+        "routers_answer_from": "loopback" if session.links.by_loopback else "interface",
+        "links": sorted(links, key=lambda link: (link["hop"], link["link"])),
+        "paths": [
+            {"peer": peer.address, "port": s.label.port, "links": session.links.chain(peer, s)}
+            | {"hops": [peer.local, *s.hops, peer.address]}
+            for peer in session.peers.values()
+            for s in peer.paths
+            if s.hops
+        ],
+    }
+
+
+COMMANDS: dict[str, Callable[..., Any]] = {
+    "flows": flows,
+    "paths": paths,
+    "fabric": fabric,
+    "probe": probe,
+}
+
+
+def _mode(session: Session) -> tuple[str, str | None]:
+    """How elephants are placed, and why not by shared counts."""
+    done = [p for p in session.peers.values() if p.progress in (Progress.TRACED, Progress.OPAQUE)]
+    remote = [peer for peer in done if len(peer.paths[0].hops) != 1] if done else []
+    if session.config.file.overlay.mode == "observe":
+        return "observing", 'overlay.mode is "observe"'
+    if remote and all(len(peer.paths) == 1 for peer in remote):
+        return "not steering", "every source port takes the same path"
+    if not session.sharing.connection.connected:
+        no_broker = session.config.file.overlay.broker is None
+        return "probes only", "no broker is set" if no_broker else "the broker is not connected"
+    if remote and all(peer.progress is Progress.OPAQUE for peer in remote):
+        return "probes only", "no router answers traceroute"
+    return "shared counts", None
+
+
+def _collisions(session: Session) -> int:
+    return sum(1 for _ in session.collisions())
+
+
+def _most_elephants(session: Session, state: PathState) -> int | None:
+    links = list(map(str, state.path.links)) if state.path else []
+    if not (links and all(map(session.sharing.hears_load, links))):
+        return None
+    return max(session.sharing.load(link)[0] for link in links)
+
+
+def _nodes(session: Session, peer: str, path: object) -> list[str]:
+    return [session.config.host, *(path.hops if isinstance(path, TunnelPath) else ()), peer]
+
+
+def _name(key: FlowKey) -> dict[str, Any]:
+    has_ports = bool(key.source_port or key.destination_port)
+    return {
+        "vni": key.vni,
+        "protocol": _PROTOCOLS.get(key.protocol, str(key.protocol or "other")),
+        "src": key.source,
+        "src_port": key.source_port if has_ports else None,
+        "dst": key.destination,
+        "dst_port": key.destination_port if has_ports else None,
+        "host": key.peer,
+    }
+
+
+def _elephant(session: Session, elephant: Elephant, now_s: float) -> dict[str, Any]:
+    flow = elephant.flow
+    return {"id": flow.id, **_name(elephant.key)} | {
+        "path": _nodes(session, flow.destination, flow.path),
+        "port": flow.path.label or None if isinstance(flow.path, TunnelPath) else None,
+        "steered": bool(elephant.label.port),
+        "bytes": flow.sent_bytes,
+        "rate_bps": round(flow.rate_bps),
+        "age_s": round(now_s - flow.started_s, 3),
+        "elephant": True,
+        "moves": flow.moves,
+    }
+
+
+def _small_flow(session: Session, key: FlowKey, counts: FlowCounts, now_s: float) -> dict[str, Any]:
+    age_s = now_s - counts.started_ns / 1e9
+    return {"id": None, **_name(key)} | {
+        "path": _nodes(session, key.peer, None),
+        "port": None,
+        "steered": False,
+        "bytes": counts.sent_bytes,
+        "rate_bps": round(8 * counts.sent_bytes / max(age_s, 1.0)),
+        "age_s": round(age_s, 3),
+        "elephant": False,
+        "moves": 0,
+    }

@@ -1,0 +1,126 @@
+"""The tests that tell whether a path has a fault, rather than a full queue or a dead peer.
+
+Each sends probes over the path and over a *witness*, another path to the same peer. A path fails
+only if it loses probes that the witness carries. Otherwise the trouble is at one of the hosts, and
+there is no verdict.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from tpm.edge.overlay.peers import PathState, Peer
+from tpm.edge.overlay.prober import Prober, SentProbe, extra_delay_s
+from tpm.schemes.failures.tomography import Fault
+from tpm.wire.tunnel_format import ProbeFlag
+
+ECHO_AT_ONCE = ProbeFlag.WANTS_ECHO | ProbeFlag.URGENT
+
+_PROBES = 3
+_WITNESS_PROBES = 4
+
+# A path that drops 1% passes 450 probes once in 90 tries.
+_CLEAN_PROBES = 450
+_LOSSES_TO_FAIL = 6
+_LEAST_LOSS = 0.003
+_BATCH = 8
+_BATCH_GAP_S = 0.08
+_MAX_BATCHES = 200
+
+
+class Verdict(NamedTuple):
+    passed: bool
+    loss: float = 0.0
+
+
+PASSED, FAILED = Verdict(True), Verdict(False, 1.0)
+
+
+class Trials:
+    def __init__(self, prober: Prober, queue_s: float) -> None:
+        self.large_bytes = 1500
+        """The size of a large probe: the uplink's MTU."""
+        self._prober = prober
+        self._queue_s = queue_s
+
+    async def run(
+        self, peer: Peer, state: PathState, fault: Fault, lost: SentProbe | None = None
+    ) -> Verdict | None:
+        """`lost` is a probe of the watch that is overdue on the path, if there is one."""
+        others = [other for other in peer.paths if other is not state]
+        witnesses = [other for other in others if not other.is_avoided] or others
+        if not witnesses:
+            return None
+        peer.rng.shuffle(witnesses)
+        witnesses.sort(key=lambda other: len({*other.hops} & {*state.hops}))
+        if fault is Fault.DEAD:
+            return await self._is_alive(peer, state, witnesses, lost)
+        if fault is Fault.LARGE_PACKETS:
+            return await self._carries_large(peer, state, witnesses[0])
+        return await self._is_lossless(peer, state, witnesses[0])
+
+    def met_queue(self, probe: SentProbe, others: Sequence[SentProbe]) -> bool:
+        return extra_delay_s(probe, others) > self._queue_s
+
+    def send_large(self, peer: Peer, state: PathState, count: int, flags: int) -> list[SentProbe]:
+        """Large probes ask for no echo. A small one follows them, whose echo tells their fate."""
+        send, size = self._prober.send, self.large_bytes
+        large = [send(peer, state.label, 0, ip_bytes=size) for _ in range(count)]
+        return [*large, send(peer, state.label, flags, echo_port=state.echo_port)]
+
+    async def _is_alive(
+        self, peer: Peer, state: PathState, witnesses: Sequence[PathState], lost: SentProbe | None
+    ) -> Verdict | None:
+        """The echoes go back by many ports, as the failure may be on their way too.
+
+        The first probe is given two time-outs in all, in case queues have only just filled.
+        """
+        ports = iter(peer.rng.sample(peer.echo_ports, _PROBES + _WITNESS_PROBES))
+        ways = [state] * _PROBES + [*itertools.islice(itertools.cycle(witnesses), _WITNESS_PROBES)]
+        sent = [self._prober.send(peer, w.label, ECHO_AT_ONCE, echo_port=next(ports)) for w in ways]
+        ours, theirs = sent[:_PROBES] + ([lost] if lost else []), sent[_PROBES:]
+        timeout_s = self._prober.timeout_s * (1 if lost else 2)
+        await self._prober.wait(ours, lambda: any(probe.arrived for probe in ours), timeout_s)
+        if any(probe.arrived for probe in ours):
+            return PASSED
+        return FAILED if any(probe.echo for probe in theirs) else None
+
+    async def _carries_large(
+        self, peer: Peer, state: PathState, witness: PathState
+    ) -> Verdict | None:
+        """A queue that is nearly full drops only large packets too, but it delays the small."""
+        *ours, our_small = self.send_large(peer, state, _PROBES, ECHO_AT_ONCE)
+        *theirs, their_small = self.send_large(peer, witness, 1, ECHO_AT_ONCE)
+        await self._prober.wait([our_small, their_small])
+        if any(probe.arrived for probe in ours):
+            return PASSED
+        is_sure = our_small.echo and their_small.echo and theirs[0].arrived
+        return FAILED if is_sure and not self.met_queue(our_small, [their_small]) else None
+
+    async def _is_lossless(
+        self, peer: Peer, state: PathState, witness: PathState
+    ) -> Verdict | None:
+        """Batches that met a queue, or came next to one that did, are left out of the count."""
+        batches: list[tuple[list[SentProbe], list[SentProbe]]] = []
+        sent = lost = witness_lost = 0
+        for _ in range(_MAX_BATCHES):
+            batches = [*batches[-2:], (self._batch(peer, state), self._batch(peer, witness))]
+            await self._prober.sleep(max(_BATCH_GAP_S, self._prober.timeout_s))
+            if len(batches) < 3 or any(self.met_queue(a[-1], b[-1:]) for a, b in batches):
+                continue
+            ours, theirs = batches[1]
+            if not all(probe.arrived or probe.missed_by_s for probe in ours + theirs):
+                continue  # the echoes were lost
+            sent += len(ours)
+            lost += sum(not probe.arrived for probe in ours)
+            witness_lost += sum(not probe.arrived for probe in theirs)
+            if not lost and sent >= _CLEAN_PROBES:
+                return PASSED
+            if lost >= _LOSSES_TO_FAIL:
+                is_sure = witness_lost * _LOSSES_TO_FAIL <= lost and lost >= _LEAST_LOSS * sent
+                return Verdict(False, lost / sent) if is_sure else None
+        return None
+
+    def _batch(self, peer: Peer, state: PathState) -> list[SentProbe]:
+        flags = [0] * (_BATCH - 1) + [ProbeFlag.WANTS_ECHO]
+        return [self._prober.send(peer, state.label, each) for each in flags]
