@@ -15,6 +15,7 @@ from tpm.errors import InputError, SetupError
 from tpm.report.tables import comparison_table, footnotes, size_table
 from tpm.topology import Topology
 from tpm.workload import Run, summarise
+from tpm.workload.jobs import JOBS
 from tpm.workload.patterns import PATTERNS
 
 MAX_SEEDS = 1000
@@ -30,7 +31,7 @@ TrafficOption = Annotated[
     typer.Option(
         "--traffic",
         metavar="TRAFFIC",
-        help=f"{', '.join(PATTERNS.values())}, or a file: "
+        help=f"{', '.join((PATTERNS | JOBS).values())}, or a file: "
         "CSV of src,dst[,bytes,start], HPCC's flows or htsim's connections.",
     ),
 ]

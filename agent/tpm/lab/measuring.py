@@ -15,14 +15,14 @@ from tpm.lab.fabrics.base import fabric_of
 from tpm.lab.hosts import hosts_of
 from tpm.lab.lab import Lab
 from tpm.lab.links import queue_shares, sent_bytes
-from tpm.lab.load import Connection, Load
+from tpm.lab.load import Load, TcpTransfer
 from tpm.topology import Port, shortest_paths
 from tpm.workload import Outcome, Run, Transfer
 
 SETTLE_S = 5.0
 """Endless flows are measured from this time on, or over the second half of a shorter run."""
 DRAIN_FACTOR = 3
-"""Finite transfers may go on for this many times the duration after it has ended."""
+"""Finite transfers get this many times the duration after it, or after the last start."""
 
 _BUSY_CPU, _FULL_LINK = 0.9, 0.9
 _INTERVAL_S = 0.5
@@ -60,6 +60,13 @@ def measure(
             samples.append((load.now_s, load.delivered_bytes))
             progress(load.now_s)
 
+    def drain() -> None:
+        while any(map(_is_under_way, load.connections)):
+            deadline_s = max(duration_s, load.last_start_s) + DRAIN_FACTOR * duration_s
+            if load.now_s >= deadline_s:
+                return
+            run_until(min(deadline_s, load.now_s + _INTERVAL_S))
+
     def snapshot() -> Future[_Snapshot]:
         return aside.submit(_Snapshot.take, lab, samples[-1][0], load.delivered_by_source())
 
@@ -70,10 +77,10 @@ def measure(
         run_until(min(SETTLE_S, duration_s / 2) if endless else 0)
         settling = snapshot() if endless else None
         run_until(duration_s)
+        if any(transfer.step for transfer in transfers):  # a job is measured to its end
+            drain()
         ending = snapshot()
-        deadline_s = duration_s * (1 + DRAIN_FACTOR)
-        while load.now_s < deadline_s and any(map(_is_under_way, load.connections)):
-            run_until(min(deadline_s, load.now_s + _INTERVAL_S))
+        drain()
         delivered_bytes = [each.delivered_bytes for each in load.connections]
         queues = aside.submit(queue_shares, lab) if endless else None
         while queues and not queues.done() and not load.done:  # queues drain once sending stops
@@ -126,7 +133,7 @@ def measure(
     )
 
 
-def _is_under_way(connection: Connection) -> bool:
+def _is_under_way(connection: TcpTransfer) -> bool:
     return bool(connection.transfer.size_bytes) and not connection.broken and not connection.fct_s
 
 

@@ -24,6 +24,7 @@ _SUMMARY_COLUMNS = (
     "control_bps",
     "peak_link_load",
     "unfinished",
+    "mean_step_s",
 )
 _SEED_COLUMNS = ("seed", "throughput_bps", "share_of_non_blocking", "mean_fct_s", "path_moves")
 _TRANSFER_COLUMNS = {
@@ -38,6 +39,7 @@ _TRANSFER_COLUMNS = {
 }
 # The figure that the bars show is the first of these which the runs have.
 _BARS: dict[str, tuple[str, Callable[[float], str]]] = {
+    "mean_step_s": ("mean time of a step", format_duration),
     "mean_fct_s": ("mean flow completion time (FCT)", format_duration),
     "share_of_non_blocking": ("throughput, as a share of a non-blocking switch's", "{:.3f}".format),
     "throughput_bps": ("throughput", format_rate),

@@ -57,6 +57,7 @@ def _cells(summary: Summary) -> dict[str, str | None]:
         "scheme": summary.scheme,
         "throughput": format_rate(summary.throughput_bps),
         "of non-blocking": figure("share_of_non_blocking", "{:.3f}".format),
+        "mean step": figure("mean_step_s", format_duration),
         "mean FCT": figure("mean_fct_s", format_duration),
         "unfinished": str(summary.unfinished) if summary.unfinished else None,
         "path moves": f"{summary.path_moves:.0f}",

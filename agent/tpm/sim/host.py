@@ -22,6 +22,9 @@ class Connection:
     slot: int
     route: Array
     counted_s: float
+    earlier_bytes: int = 0
+    earlier_moves: int = 0
+    """These two are of the flow's earlier transfers, if a job has kept its connection."""
 
 
 class Host:
@@ -53,11 +56,28 @@ class Host:
         slot = self._network.start(route, transfer.size_bytes or math.inf, now_s)
         self._flows[flow_id] = flow
         self.connections[flow_id] = Connection(transfer, flow, slot, route, now_s)
-        if self._signalling.delays.instant_flows:
-            self.hear(FlowStarted(flow))
-        elif self.scheme.encapsulation == "vlan":  # whose agent monitors OVS's flow table
-            self._clock.after(self._signalling.delays.agent_s, self.hear, FlowStarted(flow))
+        self._announce(flow)
         return self.connections[flow_id]
+
+    def resume(self, earlier: Connection, transfer: Transfer) -> Connection:
+        """Send a job's next transfer as the same flow as one that has ended, and on its path."""
+        flow, now_s = earlier.flow, self._clock.now_s
+        slot = self._network.start(earlier.route, transfer.size_bytes or math.inf, now_s)
+        sent_bytes = earlier.earlier_bytes + (earlier.transfer.size_bytes or 0)
+        counted_s = earlier.counted_s
+        if forgotten := flow.id not in self._flows:  # the scheme has seen it end
+            flow.sent_bytes, counted_s = sent_bytes, now_s
+        elif now_s > counted_s:
+            flow.rate_bps = 8 * (sent_bytes - flow.sent_bytes) / (now_s - counted_s)
+        connection = Connection(
+            transfer, flow, slot, earlier.route, counted_s, sent_bytes, flow.moves
+        )
+        self._flows[flow.id], self.connections[flow.id] = flow, connection
+        if flow.elephant:
+            self._elephant_arrived(connection)
+        if forgotten:
+            self._announce(flow)
+        return connection
 
     def close(self, connection: Connection) -> None:
         """The next tick is the last to show the flow, as idle."""
@@ -89,6 +109,12 @@ class Host:
     def hear(self, observation: Observation) -> None:
         self._act(self.scheme.hear(self._clock.now_s, observation))
 
+    def _announce(self, flow: Flow) -> None:
+        if self._signalling.delays.instant_flows:
+            self.hear(FlowStarted(flow))
+        elif self.scheme.encapsulation == "vlan":  # whose agent monitors OVS's flow table
+            self._clock.after(self._signalling.delays.agent_s, self.hear, FlowStarted(flow))
+
     def _tick(self) -> None:
         now_s = self._clock.now_s
         if now_s >= self._count_at_s:
@@ -106,6 +132,7 @@ class Host:
             flow, elapsed_s = connection.flow, now_s - connection.counted_s
             if elapsed_s:
                 sent_bytes = self._network.sent_bytes(connection.slot, now_s)
+                sent_bytes += connection.earlier_bytes
                 flow.rate_bps = 8 * (sent_bytes - flow.sent_bytes) / elapsed_s
                 flow.sent_bytes, connection.counted_s = sent_bytes, now_s
             age_s = now_s - flow.started_s

@@ -17,6 +17,7 @@ from tpm.sim.routed import Routed, RoutedHost, Routers
 from tpm.sim.signalling import Signalling
 from tpm.topology import Topology
 from tpm.workload import Outcome, Run, Transfer
+from tpm.workload.steps import Barriers
 
 SETTLED_FROM = 0.75
 """Endless flows are measured from this share of the way between their start and the run's end."""
@@ -52,6 +53,9 @@ class Simulation:
         self._transfers: Sequence[Transfer] = ()
         self._outcomes: dict[int, Outcome] = {}
         self._connections: dict[int, Connection] = {}  # by slot
+        self._places: dict[int, int] = {}  # of the flows' present transfers, by flow id
+        self._kept: dict[tuple[str, str], Connection] = {}  # a job's, between its steps
+        self._barriers = Barriers(())
         self._unfinished = 0
 
     def schedule(self, change: LinkChange) -> None:
@@ -62,6 +66,7 @@ class Simulation:
     def run(self, name: str, transfers: Sequence[Transfer], duration_s: float) -> Run:
         """`transfers` are in the order of their starts."""
         self._transfers = transfers
+        self._barriers = Barriers(transfer.step for transfer in transfers)
         self._unfinished = sum(transfer.size_bytes is not None for transfer in transfers)
         if transfers:
             self.clock.after(transfers[0].start_s, self._arrive, 0)
@@ -74,6 +79,9 @@ class Simulation:
         self._note_progress(self._connections.values())
         self._run_overtime()
         self._note_progress(c for c in self._connections.values() if c.transfer.size_bytes)
+        if self._barriers.any:  # a job is measured to its end
+            now_s = self.clock.now_s
+            run = replace(run, throughput_bps=self.network.delivered_bits(now_s) / now_s)
         outcomes = [self._outcomes.get(n) or Outcome(t, 0) for n, t in enumerate(transfers)]
         notes = ["some transfers never finished, and the mean FCT leaves them out"]
         return replace(run, outcomes=outcomes, notes=notes if self._unfinished else [])
@@ -115,14 +123,14 @@ class Simulation:
 
     def _run_overtime(self) -> None:
         for host in self.hosts.values():
-            host.draining = True
+            host.draining = not self._barriers.any
         limit_s, before = self.clock.now_s + MAX_OVERTIME_S, None
         while self._unfinished and self.clock.now_s < limit_s:
             finite = (slot for slot, c in self._connections.items() if c.transfer.size_bytes)
             progress = [self.network.sent_bytes(slot, self.clock.now_s) for slot in finite]
-            if progress == before or not progress:
+            if (progress, self._unfinished) == before or not progress:
                 return
-            before = progress
+            before = progress, self._unfinished
             self._advance(self.clock.now_s + _HEADWAY_S, stop_when_finished=True)
 
     def _advance(self, until_s: float, stop_when_finished: bool = False) -> None:
@@ -139,28 +147,42 @@ class Simulation:
                 return
 
     def _arrive(self, index: int) -> None:
-        transfer = self._transfers[index]
-        if connection := self.hosts[transfer.source].open(index, transfer, self._hashes.random()):
-            self._connections[connection.slot] = connection
-        if index + 1 < len(self._transfers):
+        self._start(index, self._transfers[index])
+        if index + 1 < len(self._transfers) and not self._barriers.holds(index + 1):
             gap_s = max(0.0, self._transfers[index + 1].start_s - self.clock.now_s)
             self.clock.after(gap_s, self._arrive, index + 1)
 
+    def _start(self, index: int, transfer: Transfer) -> None:
+        host, connection = self.hosts[transfer.source], None
+        if earlier := self._kept.pop((transfer.source, transfer.destination), None):
+            connection = host.resume(earlier, transfer)
+        if connection := connection or host.open(index, transfer, self._hashes.random()):
+            self._connections[connection.slot] = connection
+            self._places[connection.flow.id] = index
+
     def _finish(self, connection: Connection) -> None:
-        transfer, flow = connection.transfer, connection.flow
+        transfer, flow, now_s = connection.transfer, connection.flow, self.clock.now_s
         size_bytes = transfer.size_bytes or 0
         rates_bps, route = self.network.rates_bps, connection.route
         ideal_fct_s = 8 * size_bytes / min(rates_bps[route[0]], rates_bps[route[-1]])
-        fct_s = self.clock.now_s - flow.started_s
-        self._outcomes[flow.id] = Outcome(transfer, size_bytes, fct_s, flow.moves, ideal_fct_s)
+        fct_s = now_s - (transfer.start_s if transfer.step else flow.started_s)
+        index, moves = self._places.pop(flow.id), flow.moves - connection.earlier_moves
+        self._outcomes[index] = Outcome(transfer, size_bytes, fct_s, moves, ideal_fct_s)
         self._unfinished -= 1
         self.hosts[transfer.source].close(connection)
+        if transfer.step:
+            self._kept[transfer.source, transfer.destination] = connection
+        for released in self._barriers.finish(index):
+            self._start(released, replace(self._transfers[released], start_s=now_s))
 
     def _note_progress(self, connections: Iterable[Connection]) -> None:
         for connection in connections:
             sent_bytes = self.network.sent_bytes(connection.slot, self.clock.now_s)
             flow = connection.flow
-            self._outcomes[flow.id] = Outcome(connection.transfer, sent_bytes, moves=flow.moves)
+            moves = flow.moves - connection.earlier_moves
+            self._outcomes[self._places[flow.id]] = Outcome(
+                connection.transfer, sent_bytes, moves=moves
+            )
 
     def _moves(self) -> int:
         return sum(host.moves for host in self.hosts.values())

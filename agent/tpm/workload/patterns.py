@@ -8,8 +8,8 @@ from tpm.topology import Topology
 
 PATTERNS = {
     "stride": "stride:N",
-    "random": "random[:other-pod]",
-    "bijection": "bijection[:other-pod]",
+    "random": "random[:other-pod|half]",
+    "bijection": "bijection[:other-pod|half]",
     "staggered": "staggered:P_TOR,P_POD",
 }
 
@@ -27,6 +27,14 @@ def _kind(traffic: str) -> str:
     return "bijection" if kind == "permutation" else kind
 
 
+def choose_senders(traffic: str, topology: Topology, rng: random.Random) -> Sequence[str]:
+    """All hosts, or for a pattern that ends in `:half` a random half of them."""
+    hosts = topology.hosts
+    if traffic.partition(":")[2] != "half":
+        return hosts
+    return sorted(rng.sample(hosts, len(hosts) // 2), key=topology.host_index.__getitem__)
+
+
 def create_pattern(traffic: str, topology: Topology, rng: random.Random) -> Pattern:
     kind, argument = _kind(traffic), traffic.partition(":")[2]
     hosts = topology.hosts
@@ -36,11 +44,11 @@ def create_pattern(traffic: str, topology: Topology, rng: random.Random) -> Patt
         match kind, argument:
             case "stride", _:
                 return _stride(hosts, int(argument))
-            case "random", "":
+            case "random", "" | "half":
                 return lambda source: _draw(hosts, lambda host: host != source, rng)
             case "random", "other-pod":
                 return _random_to_other_pod(topology, rng)
-            case "bijection", "":
+            case "bijection", "" | "half":
                 return _bijection(hosts, rng)
             case "bijection", "other-pod":
                 return _bijection_between_pods(topology, rng)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from statistics import fmean, stdev
 
 from tpm.topology import Port
+from tpm.workload.steps import step_times_s
 from tpm.workload.transfers import Transfer
 
 NON_BLOCKING = "non-blocking"
@@ -77,6 +78,7 @@ class SeedFigures:
     mean_fct_s: float | None
     path_moves: int
     unfinished: int
+    mean_step_s: float | None = None
 
 
 @dataclass(frozen=True)
@@ -115,6 +117,8 @@ class Summary:
     notes: Sequence[str]
     host_throughput_bps: Mapping[str, float] = field(default_factory=dict)
     """What each host sent, as the mean over the seeds in which it had traffic."""
+    mean_step_s: float | None = None
+    """Of a job's steps that ended. Each takes as long as its slowest transfer."""
 
 
 def summarise(runs: Sequence[Run]) -> list[Summary]:
@@ -160,6 +164,7 @@ def _summary(runs: Sequence[Run], throughputs: Mapping[tuple[str, int], float]) 
         throughput_bps=fmean(seed.throughput_bps for seed in seeds),
         share_of_non_blocking=mean(seed.share_of_non_blocking for seed in seeds),
         mean_fct_s=mean(seed.mean_fct_s for seed in seeds),
+        mean_step_s=mean(seed.mean_step_s for seed in seeds),
         mean_slowdown=over_runs(lambda run: mean(outcome.slowdown for outcome in run.outcomes)),
         path_moves=fmean(seed.path_moves for seed in seeds),
         settled_moves_per_s=over_runs(lambda run: run.settled_moves_per_s),
@@ -168,7 +173,7 @@ def _summary(runs: Sequence[Run], throughputs: Mapping[tuple[str, int], float]) 
         unfinished=sum(seed.unfinished for seed in seeds),
         ci95={
             figure: confidence(getattr(seed, figure) for seed in seeds)
-            for figure in ("throughput_bps", "share_of_non_blocking", "mean_fct_s")
+            for figure in ("throughput_bps", "share_of_non_blocking", "mean_fct_s", "mean_step_s")
         },
         by_size=_size_figures(outcome for run in runs for outcome in run.outcomes),
         seeds=seeds,
@@ -188,6 +193,7 @@ def _seed_figures(run: Run, baseline_bps: float | None) -> SeedFigures:
         mean_fct_s=mean(outcome.fct_s for outcome in run.outcomes),
         path_moves=sum(o.moves for o in run.outcomes) if run.moves is None else run.moves,
         unfinished=sum(outcome.unfinished for outcome in run.outcomes),
+        mean_step_s=mean(step_times_s((o.transfer.step, o.fct_s) for o in run.outcomes)),
     )
 
 

@@ -13,8 +13,10 @@ from tpm.table import Row
 from tpm.topology import Topology
 from tpm.units import is_bare, parse_duration, parse_size
 from tpm.workload.formats.traffic_file import hosts_named_in, read_traffic_rows
-from tpm.workload.patterns import PATTERNS, create_pattern, is_pattern
+from tpm.workload.jobs import JOBS, SteppedJob, is_job
+from tpm.workload.patterns import PATTERNS, choose_senders, create_pattern, is_pattern
 from tpm.workload.sizes import MAX_SIZE_BYTES, Sizes, load_sizes
+from tpm.workload.steps import JobStep
 
 MAX_TRANSFERS = 2_000_000
 MAX_DURATION_S = 86_400
@@ -31,6 +33,8 @@ class Transfer:
     size_bytes: int | None = None
     """None if it never ends."""
     start_s: float = 0.0
+    step: JobStep | None = None
+    """In a job's later steps, a transfer starts once the step before has ended."""
 
 
 @dataclass(frozen=True)
@@ -42,8 +46,8 @@ class Workload:
     """
 
     topology: Topology
-    traffic: str | tuple[Transfer, ...]
-    """A pattern, or the rows of a file."""
+    traffic: str | SteppedJob | tuple[Transfer, ...]
+    """A pattern, a job, or the rows of a file."""
     duration_s: float
     sizes: Sizes | None = None
     load: float = DEFAULT_LOAD
@@ -53,11 +57,14 @@ class Workload:
     def transfers(self, seed: int) -> list[Transfer]:
         """In order of their start. They depend on the seed, and never on the scheme."""
         rng = random.Random(f"{seed}/traffic")
+        if isinstance(self.traffic, SteppedJob):
+            sends, size = self.traffic.sends(self.topology, rng), self.traffic.size_bytes
+            return [Transfer(a, b, size, step=step) for a, b, step in sends]
         if isinstance(self.traffic, str):
             pattern = create_pattern(self.traffic, self.topology, rng)
             transfers = [
                 Transfer(host, pattern(host), size_bytes, start_s)
-                for host in self.topology.hosts
+                for host in choose_senders(self.traffic, self.topology, rng)
                 for size_bytes, start_s in self._series(host, 1, 0.0, rng)
             ]
         else:
@@ -73,8 +80,11 @@ class Workload:
     @property
     def expected_count(self) -> float:
         """How many transfers a seed gives, on average."""
+        if isinstance(self.traffic, SteppedJob):
+            return self.traffic.most_transfers(self.topology)
         if isinstance(self.traffic, str):
-            senders, listed = set(self.topology.hosts), len(self.topology.hosts)
+            senders = set(choose_senders(self.traffic, self.topology, random.Random(0)))
+            listed = len(senders)
         else:
             senders = {row.source for row in self.traffic if row.size_bytes is None}
             listed = len(self.traffic)
@@ -85,9 +95,10 @@ class Workload:
 
     def check_size(self) -> None:
         if (count := self.expected_count) > MAX_TRANSFERS:
+            in_steps = isinstance(self.traffic, SteppedJob)
             raise InputError(
                 f"that is about {count:,.0f} transfers, and the limit is {MAX_TRANSFERS:,}; "
-                "lower --duration, --load or --rate"
+                + ("give fewer STEPS" if in_steps else "lower --duration, --load or --rate")
             )
 
     def _offered_bps(self, host: str) -> float:
@@ -135,15 +146,20 @@ def load_workload(
         raise InputError(f"--load is a share of a host's link, like 0.6, and at most {MAX_LOAD}")
     if sizes is None and (load is not None or arrivals != "poisson"):
         raise InputError("a load and arrivals need --sizes; without it, flows never end")
-    senders: str | tuple[Transfer, ...] = traffic
+    senders: str | SteppedJob | tuple[Transfer, ...] = traffic
     if is_pattern(traffic):
         create_pattern(traffic, topology, random.Random(0))
     elif Path(traffic).exists():
         senders = _read_transfers(Path(traffic), topology, duration_s, size_unit)
         if sizes is not None and all(transfer.size_bytes for transfer in senders):
             note("every transfer has a size, so --sizes and --load are ignored", traffic)
+    elif is_job(traffic):
+        if sizes is not None:
+            raise InputError("a job takes no --sizes; give its size like ring:1MB", traffic)
+        senders = SteppedJob.parse(traffic, topology)
     else:
-        raise InputError(f"no such file, and not one of {', '.join(PATTERNS.values())}", traffic)
+        forms = ", ".join((PATTERNS | JOBS).values())
+        raise InputError(f"no such file, and not one of {forms}", traffic)
     workload = Workload(
         topology,
         senders,
