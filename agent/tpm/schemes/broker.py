@@ -53,6 +53,11 @@ class BrokerSettings(BaseModel):
     key_file: File | None = None
     """With `certificate_file`, for a broker that asks its clients for certificates."""
 
+    @property
+    def uses_broker(self) -> bool:
+        """Whether the other settings have a use for a broker, be one named or not."""
+        return True
+
     @field_validator("broker")
     @classmethod
     def _is_address(cls, text: str | None) -> str | None:

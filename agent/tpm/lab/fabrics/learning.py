@@ -11,8 +11,9 @@ from tpm.lab.fabrics.base import Baseline, Fabric
 from tpm.lab.lab import Lab
 from tpm.lab.plan import LabPlan
 from tpm.lab.processes import require_programs
-from tpm.schemes.host.tpm.settings import TpmSettings, TreeSettings
+from tpm.schemes.broker import BrokerSettings
 from tpm.schemes.trees import plan as trees
+from tpm.schemes.trees.settings import TreeSettings
 from tpm.switches.learning import load_learning_switches
 from tpm.wire.format import SIGNAL_ETHERTYPE
 
@@ -88,9 +89,7 @@ def _settings(plan: LabPlan) -> TreeSettings:
 
 def _needs_broker(plan: LabPlan) -> bool:
     settings = _settings(plan)
-    return (
-        isinstance(settings, TpmSettings) and settings.database == "global" and not settings.broker
-    )
+    return isinstance(settings, BrokerSettings) and settings.uses_broker and not settings.broker
 
 
 def _favour_tagged_signalling(lab: Lab) -> None:

@@ -19,7 +19,7 @@ from tpm.edge.channels.base import Channel, Services
 from tpm.ovs import codec
 from tpm.ovs.monitor import Change
 from tpm.ovs.rules import LEARNT
-from tpm.schemes.host.tpm.settings import TreeSettings
+from tpm.schemes.trees.settings import TreeSettings
 from tpm.wire import trees
 from tpm.wire.format import Locator
 

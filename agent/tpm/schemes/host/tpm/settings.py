@@ -1,31 +1,11 @@
-"""The settings of `stp` and `tpm`."""
+"""The settings of `tpm`."""
 
-from typing import Literal, Self
+from typing import Literal
 
 from pydantic import Field
 
-from tpm.schemes.base import Settings
-from tpm.schemes.broker import BrokerSettings, File
-from tpm.schemes.trees.plan import Plan, read_plan
-from tpm.schemes.trees.planning import structural_plan
-from tpm.topology import Topology
-
-
-class TreeSettings(Settings):
-    plan: File | None = None
-    """A file from `tpmctl trees`. Without one, the trees that the topology's structure gives."""
-    announce_s: float = Field(default=20.0, ge=0.1, le=10_000)
-    """How often tenants' addresses are announced on every tree: well within switches' ageing."""
-    _read: Plan | None = None
-
-    def with_files_read(self, topology: Topology) -> Self:
-        settings = self.model_copy()
-        settings._read = read_plan(self.plan, topology) if self.plan else None
-        return settings
-
-    def plan_for(self, topology: Topology) -> Plan:
-        assert self._read or not self.plan, "the plan's file has not been read"
-        return self._read or structural_plan(topology)
+from tpm.schemes.broker import BrokerSettings
+from tpm.schemes.trees.settings import TreeSettings
 
 
 class TpmSettings(TreeSettings, BrokerSettings):
@@ -54,3 +34,7 @@ class TpmSettings(TreeSettings, BrokerSettings):
     """This many in a row blacklist a tree, if another tree answers meanwhile."""
     retry_s: float = Field(default=5.0, gt=0)
     """How often a blacklisted tree is tried again."""
+
+    @property
+    def uses_broker(self) -> bool:
+        return self.database == "global"

@@ -5,9 +5,9 @@ from typing import Any, TypeVar
 
 from tpm.schemes.base import Scheme
 from tpm.schemes.host.tpm.routes import Routes
-from tpm.schemes.host.tpm.settings import TreeSettings
 from tpm.schemes.paths import PathSource
 from tpm.schemes.trees.plan import UNTAGGED
+from tpm.schemes.trees.settings import TreeSettings
 from tpm.topology import Path, Topology
 
 TreeSettingsT = TypeVar("TreeSettingsT", bound=TreeSettings)
