@@ -1,7 +1,7 @@
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: setup demo test test-vm lint p4 bpf
+.PHONY: setup demo test test-oldest test-vm lint p4 bpf
 
 setup: $(VENV)/installed
 	@scripts/install-packages
@@ -17,6 +17,9 @@ demo: setup
 
 test: setup
 	$(BIN)/pytest
+
+test-oldest: setup
+	scripts/test-oldest
 
 test-vm: setup
 	@scripts/install-packages debootstrap e2fsprogs qemu-system-x86
