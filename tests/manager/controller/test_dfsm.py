@@ -9,22 +9,23 @@ from itertools import permutations
 import pytest
 
 from tests.manager.controller.rig import Stream, controlled, network
-from tests.support import needs_root, public_data, tpmctl_json, wait_until
+from tests.support import needs_root, tpmctl_json, wait_until
 from tpm.lab.links import sent_bytes
 from tpm.manager.controller.pipeline import Priority, TableId
-from tpm.topology import Port, load_topology
-from tpm.workload.demands import with_sites
+from tpm.topology import Port
 
 pytestmark = needs_root
 
 FLOWS = 2000
+LINKS = "AB AC BD BE CE CF DG EG EH FH GH"
+"""A mesh of eight sites, in which distant sites have paths that part more than once."""
+BUSY = dict.fromkeys(["AG", "AH", "BH", "CD", "DF", "EA"], "700M")
 
 
 @pytest.fixture(scope="module")
-def b4(tmp_path_factory):
-    topology = load_topology(public_data("B4.json"), 10**9)
-    declare(demands := tmp_path_factory.mktemp("b4") / "demands.csv", topology, {})
-    topology = with_sites(topology).with_default_rate(10**9)
+def wan(tmp_path_factory):
+    topology = network(LINKS, "ABCDEFGH", 10**9)
+    declare(demands := tmp_path_factory.mktemp("wan") / "demands.csv", topology, {})
     # OVS takes up new rules in the background, and a loaded machine does so late.
     with controlled(topology, "dfsm:measure=false:drain_s=0.2", demands) as rig:
         yield rig
@@ -32,7 +33,7 @@ def b4(tmp_path_factory):
 
 def declare(file, topology, rates):
     pairs = permutations(topology.switches, 2)
-    rows = (f"{a},{b},{rates.get((a, b), '1M')}\n" for a, b in pairs)
+    rows = (f"{a},{b},{rates.get(a + b, '1M')}\n" for a, b in pairs)
     file.write_text("src,dst,rate\n" + "".join(rows))
 
 
@@ -55,55 +56,52 @@ def follow(rig, rates):
     return plan
 
 
-def host_at(rig, site):
-    return next(host for host in rig.topology.hosts if rig.topology.tor_of(host) == site)
+def test_all_pairs_reach_each_other(wan):
+    assert wan.all_reach_each_other()
 
 
-def test_all_132_pairs_of_b4_reach_each_other(b4):
-    assert len(b4.topology.hosts) == 12
-    assert b4.all_reach_each_other()
-
-
-def test_the_switches_hold_as_many_entries_as_wan_reports(b4):
-    plan = follow(b4, {("2", "7"): "900M", ("11", "0"): "900M"})
-    rules = [rule for s in b4.topology.switches for rule in b4.rules(s, f"table={TableId.ROUTE:d}")]
-    groups = sum(b4.ofctl("dump-groups", s).count("group_id=") for s in b4.topology.switches)
+def test_the_switches_hold_as_many_entries_as_wan_reports(wan):
+    plan = follow(wan, BUSY)
+    rules = [
+        rule for s in wan.topology.switches for rule in wan.rules(s, f"table={TableId.ROUTE:d}")
+    ]
+    groups = sum(wan.ofctl("dump-groups", s).count("group_id=") for s in wan.topology.switches)
     assert sum(f"priority={Priority.ROUTE:d}," in rule for rule in rules) == plan["flow_entries"]
     assert groups == plan["group_entries"] > 0
 
 
-def test_a_split_that_returns_does_not_take_the_id_of_a_deleted_group(b4):
+def test_a_split_that_returns_does_not_take_the_id_of_a_deleted_group(wan):
     def groups():
-        dumps = {switch: b4.ofctl("dump-groups", switch) for switch in b4.topology.switches}
+        dumps = {switch: wan.ofctl("dump-groups", switch) for switch in wan.topology.switches}
         return {(s, n) for s, dump in dumps.items() for n in re.findall(r"group_id=(\d+)", dump)}
 
-    follow(b4, busy := {("2", "7"): "900M", ("11", "0"): "900M"})
+    follow(wan, BUSY)
     first = groups()
-    follow(b4, {})
+    follow(wan, {})
     deleted = first - groups()
-    follow(b4, busy)
+    follow(wan, BUSY)
     assert deleted
     assert groups().isdisjoint(deleted)
 
 
-def test_flows_divide_as_planned_where_a_pair_splits_twice_in_a_row(b4):
-    plan = follow(b4, {("2", "10"): "1400M", ("2", "3"): "300M", ("5", "6"): "500M"})
-    hops = [hop for hop in plan["hops"] if (hop["src"], hop["dst"]) == ("2", "10")]
+def test_flows_divide_as_planned_where_a_pair_splits_twice_in_a_row(wan):
+    plan = follow(wan, BUSY)
+    hops = [hop for hop in plan["hops"] if (hop["src"], hop["dst"]) == ("B", "H")]
     splits = [hop for hop in hops if hop["share"] < 1]
     assert {hop["to"] for hop in splits} & {hop["at"] for hop in splits}
     assert max(abs(hop["share"] - 0.5) for hop in splits) > 0.1
 
-    source, destination = host_at(b4, "2"), host_at(b4, "10")
-    assert b4.reaches(source, destination)
-    receiver = b4.open_socket(destination, socket.AF_INET, socket.SOCK_DGRAM)
-    receiver.bind((b4.address(destination), 9))
-    sender = b4.open_socket(source, socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_UDP)
-    before = sent_bytes(b4.lab)
+    source, destination = "b", "h"
+    assert wan.reaches(source, destination)
+    receiver = wan.open_socket(destination, socket.AF_INET, socket.SOCK_DGRAM)
+    receiver.bind((wan.address(destination), 9))
+    sender = wan.open_socket(source, socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_UDP)
+    before = sent_bytes(wan.lab)
     for port in range(10_000, 10_000 + FLOWS):
         header = b"".join(field.to_bytes(2) for field in (port, 9, 1408, 0))
-        sender.sendto(header + bytes(1400), (b4.address(destination), 0))
+        sender.sendto(header + bytes(1400), (wan.address(destination), 0))
         receiver.recv(2048)
-    after = sent_bytes(b4.lab)
+    after = sent_bytes(wan.lab)
 
     sent = defaultdict(dict)
     for hop in splits:
@@ -114,20 +112,18 @@ def test_flows_divide_as_planned_where_a_pair_splits_twice_in_a_row(b4):
     assert shares == pytest.approx([hop["share"] for hop in splits], abs=0.05)
 
 
-def test_changing_the_plan_under_traffic_loses_no_ping(b4):
-    pairs = [("0", "11"), ("2", "10"), ("1", "8"), ("4", "7"), ("3", "5"), ("6", "9")]
-    follow(b4, {})
+def test_changing_the_plan_under_traffic_loses_no_ping(wan):
+    follow(wan, {})
     pings = []
-    for pair in pairs:
-        source, destination = (host_at(b4, site) for site in pair)
-        assert b4.reaches(source, destination)
-        command = "ping", "-i0.02", b4.address(destination)
-        pings.append(b4.spawn(*command, host=source))
-    moves = b4.ask("status")["moves"]
-    follow(b4, dict.fromkeys(pairs, "700M"))
-    follow(b4, {("0", "2"): "950M", ("3", "6"): "950M", ("5", "7"): "950M", ("6", "10"): "950M"})
-    follow(b4, {})
-    assert b4.ask("status")["moves"] - moves > len(pairs)
+    for source, destination in map(str.lower, BUSY):
+        assert wan.reaches(source, destination)
+        command = "ping", "-i0.02", wan.address(destination)
+        pings.append(wan.spawn(*command, host=source))
+    moves = wan.ask("status")["moves"]
+    follow(wan, BUSY)
+    follow(wan, dict.fromkeys(["AB", "CE", "DG", "FH"], "950M"))
+    follow(wan, {})
+    assert wan.ask("status")["moves"] - moves > len(BUSY)
     for ping in pings:
         ping.send_signal(signal.SIGINT)
         answered = sorted(map(int, re.findall(r"icmp_seq=(\d+) ttl", ping.stdout.read())))

@@ -62,8 +62,12 @@ def test_rules_expire_with_their_flow(rig):
     assert len(route) == 4
 
 
-def test_reproduce_sends_real_tcp_under_each_scheme():
-    options = "--rate", "1M", "--duration", 1, "--seeds", 1
+def test_rerouting_carries_real_tcp_on_both_links_where_one_path_fills_only_one():
+    """The links are slow, so that they and not the CPU are the limit."""
+    options = "--rate", "2M", "--duration", 4, "--seeds", 1
     results = tpmctl_json("reproduce", "reroute", *options)["results"]
-    assert [result["claimed"] for result in results] == [0.8, 0.72, 0.7, None]
-    assert all(result["ours"] > 0 for result in results)
+    assert [result["scheme"] for result in results[:3]] == ["reroute", "ecmp", "single"]
+    reroute, ecmp, single, non_blocking = (result["ours"] for result in results)
+    assert 0.35 < single < 0.55
+    assert 0.35 < ecmp < 1.05
+    assert 0.65 < reroute < 1.05 < non_blocking
