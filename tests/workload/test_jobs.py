@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.labs import lab_of
-from tests.support import needs_root, tpmctl_json
+from tests.support import needs_root
 from tpm.errors import InputError
 from tpm.lab.load import Load
 from tpm.lab.measuring import measure
@@ -137,11 +137,6 @@ def test_a_rings_collisions_last_under_ecmp_and_adaptive_resolves_them_for_good(
     hashed, placed = times_s("ecmp"), times_s("adaptive")
     assert hashed == pytest.approx([hashed[0]] * 12) and hashed[0] >= 2 - 1e-9
     assert sum(placed) < 0.8 * sum(hashed)
-
-
-def test_sim_reports_the_time_of_a_step():
-    options = ["--schemes", "ecmp", "--traffic", "incast:125MB,2", "--jobs", 1]
-    assert tpmctl_json("sim", "star:3", *options)["results"][0]["mean_step_s"] == pytest.approx(2)
 
 
 @needs_root

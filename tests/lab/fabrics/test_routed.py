@@ -117,10 +117,18 @@ def arrivals(lab, source, target, port, sizes):
 def test_the_source_port_picks_among_all_paths_and_always_the_same(seeds, monkeypatch):
     if not seeds:
         monkeypatch.setattr(forwarding, "has_hash_seeds", lambda: False)
-    with lab_of("fattree:4", "ecmp", fabric="routed") as lab:
-        paths = [switches_crossed(lab, "h0", "h15", port) for port in PORTS[:48]]
-        assert len(set(paths)) == 4 and {len(path) for path in paths} == {5}
-        assert [switches_crossed(lab, "h0", "h15", port) for port in PORTS[:4]] == paths[:4]
+    with lab_of("fattree:4", "ecmp", fabric="routed") as lab, contextlib.ExitStack() as stack:
+        to_last_pod = (lab.interface(Port(f"c{number}", 3)) for number in range(4))
+        cores = [stack.enter_context(Wire(port, outgoing=True)) for port in to_last_pod]
+        far = stack.enter_context(underlay_socket(lab, "h15", 9))
+        for port in PORTS:
+            with underlay_socket(lab, "h0", port) as near:
+                for _ in range(3):
+                    near.sendto(b"port %d" % port, far.getsockname())
+                    far.recv(100)
+        counts = [[len(core.heard(b"port %d" % port)) for core in cores] for port in PORTS]
+    assert all(sorted(by_core) == [0, 0, 0, 3] for by_core in counts)
+    assert {by_core.index(3) for by_core in counts} == {0, 1, 2, 3}
 
 
 def test_routers_answer_six_expired_packets_at_once_and_then_fall_silent():
@@ -229,21 +237,19 @@ def test_a_blackhole_spares_what_routers_say_to_each_other(lab):
 
 def test_a_link_drops_only_large_packets_one_way_or_a_share_of_all():
     with lab_of(SMALL, "ecmp", fabric="routed") as lab:
-
-        def link(*words):
-            tpmctl("lab", "link", "h0", "l0", *words, "--name", lab.name)
-
-        link("blackhole", "--larger-than", 1000, "--one-way")
+        fault = ["blackhole", "--larger-than", 1000, "--one-way"]
+        tpmctl("lab", "link", "h0", "l0", *fault, "--name", lab.name)
         assert arrivals(lab, "h0", "h1", PORTS[0], [1001, 1500, 100, 1000]) == [100, 1000]
         assert arrivals(lab, "h1", "h0", PORTS[0], [1500]) == [1500]
         assert not run(["tc", "filter", "show", "dev", "uplink0", "egress"], lab.namespace_of("h0"))
-        link("--loss", 0.5)
+        (uplink,) = links.links_between(lab, "h0", "l0")
+        links.set_loss(lab, uplink.ends[:1], 0.5)
         assert 20 < len(arrivals(lab, "h0", "h1", PORTS[0], [100] * 100)) < 80
-        link("up")
+        links.set_loss(lab, uplink.ends, 0)
         assert arrivals(lab, "h0", "h1", PORTS[0], [1500]) == [1500]
 
 
-def test_a_host_gets_only_an_operators_configuration_and_a_broker_that_restarts():
+def test_a_host_gets_only_an_operators_configuration_and_its_agent_and_the_broker_restart():
     with lab_of(SMALL, "adaptive:period_s=0.5", fabric="routed", agents="none", seed=3) as lab:
         host, broker = Host(lab, "h1"), Broker(lab)
         assert tomllib.loads(host.config_file.read_text()) == {
@@ -261,6 +267,10 @@ def test_a_host_gets_only_an_operators_configuration_and_a_broker_that_restarts(
         broker.daemon.stop()
         broker.start()
         assert broker.daemon.process not in (None, first)
+        for _ in range(2):
+            host.start_agent()
+            assert host.ask("status")["ready"]
+            host.agent.stop()
 
 
 def test_bench_compares_mptcp_over_the_overlay_and_gives_each_hosts_throughput():
