@@ -16,7 +16,7 @@ from tpm.lab.processes import inside
 
 
 @contextlib.contextmanager
-def dropping(lab, *links, share=1.0, one_way=False):
+def dropping(lab, *links, share=1.0, one_way=False, larger_than_bytes=0):
     """Each link is a pair of names, and `one_way` drops from the first to the second."""
     ports = [
         port
@@ -24,7 +24,7 @@ def dropping(lab, *links, share=1.0, one_way=False):
         for port in lab.topology.links_between(a, b)[0].ends
         if port.node == a or not one_way
     ]
-    set_loss(lab, ports, share)
+    set_loss(lab, ports, share, larger_than_bytes)
     try:
         yield
     finally:
@@ -46,9 +46,9 @@ def crosses(flow, link):
 
 
 @contextlib.contextmanager
-def pinging(lab, source, destination):
-    """Ping 50 times a second. Gives a function that lists when replies came, by `time.time`."""
-    command = ["ping", "-D", "-i", "0.02", lab.tenant_address(destination)]
+def pinging(lab, source, destination, gap_s=0.02):
+    """Ping steadily. Gives a function that lists when replies came, by `time.time`."""
+    command = ["ping", "-D", "-i", str(gap_s), lab.tenant_address(destination)]
     with (
         tempfile.NamedTemporaryFile() as output,
         subprocess.Popen(inside(lab.tenant_namespace(source), command), stdout=output) as ping,
