@@ -61,7 +61,9 @@ def locate(lab, arguments):
 
 def _time_to_locate(lab, links, fault):
     """The next fault need not wait for this one's hold to end, so older entries are let be."""
-    wanted = {way for link in links for way in ([link] if "one_way" in fault else (link, link[::-1]))}
+    wanted = {
+        way for link in links for way in ([link] if "one_way" in fault else (link, link[::-1]))
+    }
     wait_until(lambda: not wanted & blamed(lab).keys(), 120)
     allowed = wanted | blamed(lab).keys()
     with dropping(lab, *links, **fault):

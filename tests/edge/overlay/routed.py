@@ -95,7 +95,9 @@ class SmallFlows(contextlib.AbstractContextManager):
     def longest_gap_s(self, since_s):
         """The longest that any flow has waited for a reply since then, up to now."""
         spans = (
-            itertools.pairwise([since_s, *(at_s for at_s in times_s if at_s > since_s), time.monotonic()])
+            itertools.pairwise(
+                [since_s, *(at_s for at_s in times_s if at_s > since_s), time.monotonic()]
+            )
             for times_s in self._replies_s.values()
         )
         return max(end_s - start_s for span in spans for start_s, end_s in span)

@@ -52,6 +52,12 @@ class _Case:
     hold_s: float
     failures: int = 0
     accused_s: float = -math.inf
+    culprit: int | None = None
+    """The place of the link that is blamed if the path fails the trial under way.
+
+    It is chosen beforehand: a fault that has just ended would otherwise let its link be cleared,
+    and leave a sound one to take the blame.
+    """
     blamed: FailedLink | None = None
 
 
@@ -164,8 +170,7 @@ class PathHealth:
         if fault is Fault.LOSSY:
             self._counting_from_s = time.monotonic() + (0 if verdict else _LOSSY_GAP_S)
         if verdict and not verdict.passed and not state.fault:
-            since_s = time.monotonic() if fault is Fault.LOSSY else began_s
-            case = _Case(peer, state, fault, since_s, self._hold_down.hold_s(began_s, state))
+            case = _Case(peer, state, fault, began_s, self._hold_down.hold_s(began_s, state))
             await self._keep_out_of_use(case, verdict)
         elif verdict and lost and not lost.arrived and lost.missed_by_s:
             self._counters["probes_lost"] += 1
@@ -195,6 +200,7 @@ class PathHealth:
                 await self._locate(case, verdict.loss)
             is_new = now_s - case.since_s < 3 * _PATIENCE_S[Fault.DEAD] and not case.blamed
             await asyncio.sleep(_HURRY_S if is_new else self._settings.recheck_interval_s / 2)
+            case.culprit = None if sound_since_s else self._culprit(case)
             verdict = await self._trial(peer, state, case.fault)
         self._blame(case, None)
         self._cases.remove(case)
@@ -205,18 +211,15 @@ class PathHealth:
         self, peer: Peer, state: PathState, fault: Fault, lost: SentProbe | None = None
     ) -> Verdict | None:
         """A pass clears the path's links, and other hosts are told of those that they suspect."""
-        began_s, tomography = time.monotonic(), self._tomography
+        began_s = time.monotonic()
         verdict = await self._trials.run(peer, state, fault, lost)
-        if verdict and verdict.passed:
-            links, since_s = self._links.chain(peer, state), began_s - _PATIENCE_S[fault]
+        if sound := verdict and (state if verdict.passed else verdict.witness):
+            links, tomography = self._links.chain(peer, sound), self._tomography
             for link in filter(None, links):
-                if tomography.is_accused(link, fault, since_s) and not tomography.is_clear(
-                    link, fault, began_s
-                ):
+                is_accused = tomography.is_accused(link, fault, began_s - _PATIENCE_S[fault])
+                if is_accused and not tomography.is_clear(link, fault, began_s):
                     self._publish(link, Health(verdict="clear", fault=fault, finder=peer.local))
-            tomography.clear(
-                began_s if fault is not Fault.LOSSY else time.monotonic(), links, fault
-            )
+            tomography.clear(began_s, links, fault)
         return verdict
 
     async def _locate(self, case: _Case, loss: float) -> None:
@@ -229,6 +232,12 @@ class PathHealth:
         self._blame(case, None)
         if not case.state.hops or any(links[place] in self.failed for place in suspects):
             return
+        if case.culprit in suspects and (culprit := links[case.culprit]):
+            ends = self._links.ends(case.peer, case.state, case.culprit)
+            failed = FailedLink(culprit, *ends, fault, loss, case.peer.local, False, case.hold_s)
+            self._counters["links_located"] += 1
+            self._blame(case, failed)
+            return
         if not suspects and now_s - case.since_s > _PATIENCE_S[fault]:
             case.since_s = now_s  # something was cleared wrongly, so begin afresh
         if now_s - case.accused_s > _PATIENCE_S[fault] / 3:
@@ -239,16 +248,11 @@ class PathHealth:
                 self._vouch(link, fault)
         if fault is not Fault.LOSSY and len(suspects) > 1 and case.failures > 1:
             await self._trace(case, links, suspects)
-        place = self._culprit(case, links)
-        if place is not None and (culprit := links[place]):
-            ends = self._links.ends(case.peer, case.state, place)
-            failed = FailedLink(culprit, *ends, fault, loss, case.peer.local, False, case.hold_s)
-            self._counters["links_located"] += 1
-            self._blame(case, failed)
 
-    def _culprit(self, case: _Case, links: list[str | None]) -> int | None:
+    def _culprit(self, case: _Case) -> int | None:
+        links = self._links.chain(case.peer, case.state)
         suspects = self._tomography.suspects(links, case.fault, case.since_s)
-        if not suspects or case.failures < _TRIALS_TO_BLAME[case.fault]:
+        if not suspects or case.failures + 1 < _TRIALS_TO_BLAME[case.fault]:
             return None
         if len(suspects) == 1:
             return suspects[0]

@@ -19,11 +19,11 @@ ECHO_AT_ONCE = ProbeFlag.WANTS_ECHO | ProbeFlag.URGENT
 _PROBES = 3
 _WITNESS_PROBES = 4
 
-# A path that drops 1% passes 450 probes once in 90 tries.
-_CLEAN_PROBES = 450
+# A path that drops 1% passes 600 probes once in 400 tries.
+_CLEAN_PROBES = 600
 _LOSSES_TO_FAIL = 6
 _LEAST_LOSS = 0.003
-_BATCH = 8
+_BATCH = 10
 _BATCH_GAP_S = 0.08
 _MAX_BATCHES = 200
 
@@ -31,6 +31,8 @@ _MAX_BATCHES = 200
 class Verdict(NamedTuple):
     passed: bool
     loss: float = 0.0
+    witness: PathState | None = None
+    """A path that passed while this one failed."""
 
 
 PASSED, FAILED = Verdict(True), Verdict(False, 1.0)
@@ -118,7 +120,10 @@ class Trials:
                 return PASSED
             if lost >= _LOSSES_TO_FAIL:
                 is_sure = witness_lost * _LOSSES_TO_FAIL <= lost and lost >= _LEAST_LOSS * sent
-                return Verdict(False, lost / sent) if is_sure else None
+                is_clean = not witness_lost and sent >= _CLEAN_PROBES
+                return (
+                    Verdict(False, lost / sent, witness if is_clean else None) if is_sure else None
+                )
         return None
 
     def _batch(self, peer: Peer, state: PathState) -> list[SentProbe]:
