@@ -122,7 +122,8 @@ def calm(lab, arguments):
     victim.start_agent()
     total = counters(lab)
     print(
-        f"{arguments.duration:.0f} s at {rate_bps / 1e6:.0f} Mbit/s: {total['links_located']} links "
+        f"{arguments.duration:.0f} s at {rate_bps / 1e6:.0f} Mbit/s: "
+        f"{total['links_located']} links "
         f"blamed, {total['path_failures']} paths left, {total['trials']} trials, "
         f"{total['probes_sent']} probes, {total['moves']} moves"
     )

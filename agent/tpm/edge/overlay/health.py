@@ -51,6 +51,8 @@ class _Case:
     """Since when it has failed without a break."""
     hold_s: float
     failures: int = 0
+    is_explained: bool = False
+    """Whether one of its suspects is a link that some host has blamed."""
     accused_s: float = -math.inf
     culprit: int | None = None
     """The place of the link that is blamed if the path fails the trial under way.
@@ -230,13 +232,21 @@ class PathHealth:
             self._blame(case, replace(case.blamed, on_probation=False, loss=loss))
             return
         self._blame(case, None)
-        if not case.state.hops or any(links[place] in self.failed for place in suspects):
+        was_explained = case.is_explained
+        case.is_explained = any(links[place] in self.failed for place in suspects)
+        if case.is_explained or not case.state.hops:
+            return
+        if (
+            was_explained
+        ):  # this is another fault, and what was cleared before it counts for nothing
+            case.since_s = now_s
             return
         if case.culprit in suspects and (culprit := links[case.culprit]):
             ends = self._links.ends(case.peer, case.state, case.culprit)
             failed = FailedLink(culprit, *ends, fault, loss, case.peer.local, False, case.hold_s)
             self._counters["links_located"] += 1
             self._blame(case, failed)
+            case.is_explained = True
             return
         if not suspects and now_s - case.since_s > _PATIENCE_S[fault]:
             case.since_s = now_s  # something was cleared wrongly, so begin afresh

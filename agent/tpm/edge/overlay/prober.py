@@ -24,7 +24,7 @@ from tpm.wire.tunnel_format import SEEN_PROBES, UDP_BYTES, ProbeFlag, TunnelKind
 FULL_TTL = 64
 
 _MAX_TIMEOUT_S = 1.0
-_SLOWEST_HALF_LIFE_S = 10.0
+_HALF_LIFE_S = 5.0
 _MAX_TRACES = 1024
 _IP_PKTINFO, _IP_MTU_DISCOVER, _IPV6_MTU_DISCOVER, _IPV6_AUTOFLOWLABEL = 8, 10, 23, 70
 _NEVER_FRAGMENT = 3  # IP_PMTUDISC_PROBE
@@ -55,6 +55,22 @@ class _Conversation:
     open: dict[int, SentProbe] = field(default_factory=dict)
 
 
+@dataclass(slots=True)
+class RecentMaximum:
+    """The largest of some delays, which fades with time."""
+
+    _value_s: float = 0.0
+    _at_s: float = 0.0
+
+    @property
+    def value_s(self) -> float:
+        return float(self._value_s * 0.5 ** ((time.monotonic() - self._at_s) / _HALF_LIFE_S))
+
+    def note(self, delay_s: float) -> None:
+        if delay_s > self.value_s:
+            self._value_s, self._at_s = delay_s, time.monotonic()
+
+
 class Prober(contextlib.AbstractContextManager["Prober"]):
     def __init__(
         self,
@@ -72,7 +88,9 @@ class Prober(contextlib.AbstractContextManager["Prober"]):
         self._sockets: dict[bool, socket.socket] = {}
         self._conversations: dict[str, _Conversation] = {}
         self._traces: dict[tuple[str, int, int], SentProbe] = {}
-        self._slowest_s = self._slowest_at_s = 0.0
+        self._round_trip = RecentMaximum()
+        self.spread = RecentMaximum()
+        """By how much one path to a peer has lately been slower than another."""
 
     def __exit__(self, *_: object) -> None:
         for opened in self._sockets.values():
@@ -85,7 +103,12 @@ class Prober(contextlib.AbstractContextManager["Prober"]):
         Stock switches give probes no priority, and one path may have a full queue while the others
         have none. A mean over all paths would take that queue for a loss.
         """
-        return min(max(self._least_timeout_s, 1.25 * self._slowest_now_s()), _MAX_TIMEOUT_S)
+        return min(max(self._least_timeout_s, 1.25 * self._round_trip.value_s), _MAX_TIMEOUT_S)
+
+    @property
+    def queue_timeout_s(self) -> float:
+        """Longer than the queues that one path may have and another not."""
+        return min(max(self._least_timeout_s, 1.25 * self.spread.value_s), _MAX_TIMEOUT_S)
 
     def send(
         self,
@@ -180,8 +203,7 @@ class Prober(contextlib.AbstractContextManager["Prober"]):
         if probe is None:
             return None
         probe.arrived, probe.echo = True, echo
-        if echo.round_trip_s > self._slowest_now_s():
-            self._slowest_s, self._slowest_at_s = echo.round_trip_s, time.monotonic()
+        self._round_trip.note(echo.round_trip_s)
         for sequence, earlier in conversation.open.items():
             if not earlier.arrived and (back := (echo.sequence - sequence) % 2**32) < SEEN_PROBES:
                 earlier.arrived = bool(echo.seen >> back & 1)
@@ -189,10 +211,6 @@ class Prober(contextlib.AbstractContextManager["Prober"]):
                 if earlier.arrived and earlier.changed:
                     earlier.changed.set()
         return probe
-
-    def _slowest_now_s(self) -> float:
-        age_s = time.monotonic() - self._slowest_at_s
-        return float(self._slowest_s * 0.5 ** (age_s / _SLOWEST_HALF_LIFE_S))
 
     def _socket(self, is_ipv6: bool) -> socket.socket:
         if is_ipv6 not in self._sockets:
@@ -217,8 +235,19 @@ def extra_delay_s(probe: SentProbe, others: Collection[SentProbe]) -> float:
     if probe.echo is None:
         return 0.0
     own_ns = probe.echo.one_way_ns
-    gaps_ns = ((own_ns - o.echo.one_way_ns + 2**31) % 2**32 - 2**31 for o in others if o.echo)
+    gaps_ns = (_between_ns(own_ns, other.echo.one_way_ns) for other in others if other.echo)
     return max([0, *gaps_ns]) / 1e9
+
+
+def delay_spread_s(probes: Collection[SentProbe]) -> float:
+    """Between the quickest and the slowest of probes that were sent together."""
+    first_ns, *later_ns = [probe.echo.one_way_ns for probe in probes if probe.echo] or [0]
+    gaps_ns = [0, *(_between_ns(one_way_ns, first_ns) for one_way_ns in later_ns)]
+    return (max(gaps_ns) - min(gaps_ns)) / 1e9
+
+
+def _between_ns(a_ns: int, b_ns: int) -> int:
+    return (a_ns - b_ns + 2**31) % 2**32 - 2**31
 
 
 def _ancillary(local: str, ifindex: int, ttl: int) -> list[tuple[int, int, bytes]]:

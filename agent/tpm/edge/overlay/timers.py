@@ -7,7 +7,7 @@ from tpm.schemes.base import queue_threshold_s
 
 _PROBE_BITS = 8 * 104
 _PACKET_BITS = 8 * 1500
-_QUEUE_PACKETS = 50
+_QUEUE_PACKETS = 60
 
 ELEPHANT_SHARE = 0.02
 """A flow that uses less of a link than this is no elephant, however long it lasts."""

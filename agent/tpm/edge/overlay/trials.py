@@ -17,11 +17,11 @@ from tpm.wire.tunnel_format import ProbeFlag
 ECHO_AT_ONCE = ProbeFlag.WANTS_ECHO | ProbeFlag.URGENT
 
 _PROBES = 3
-_WITNESS_PROBES = 4
 
 # A path that drops 1% passes 600 probes once in 400 tries.
 _CLEAN_PROBES = 600
 _LOSSES_TO_FAIL = 6
+_PLAIN_LOSSES = 4  # times as many end the count early
 _LEAST_LOSS = 0.003
 _BATCH = 10
 _BATCH_GAP_S = 0.08
@@ -73,19 +73,26 @@ class Trials:
     async def _is_alive(
         self, peer: Peer, state: PathState, witnesses: Sequence[PathState], lost: SentProbe | None
     ) -> Verdict | None:
-        """The echoes go back by many ports, as the failure may be on their way too.
+        """The witnesses leave later than the path's probes by as much as a queue could hold those.
 
-        The first probe is given two time-outs in all, in case queues have only just filled.
+        Their echoes then tell whether those had arrived. They go back by many ports, as the failure
+        may be on their way too.
         """
-        ports = iter(peer.rng.sample(peer.echo_ports, _PROBES + _WITNESS_PROBES))
-        ways = [state] * _PROBES + [*itertools.islice(itertools.cycle(witnesses), _WITNESS_PROBES)]
-        sent = [self._prober.send(peer, w.label, ECHO_AT_ONCE, echo_port=next(ports)) for w in ways]
-        ours, theirs = sent[:_PROBES] + ([lost] if lost else []), sent[_PROBES:]
-        timeout_s = self._prober.timeout_s * (1 if lost else 2)
-        await self._prober.wait(ours, lambda: any(probe.arrived for probe in ours), timeout_s)
-        if any(probe.arrived for probe in ours):
+        prober, ports = self._prober, iter(peer.rng.sample(peer.echo_ports, 2 * _PROBES + 1))
+
+        def send(way: PathState) -> SentProbe:
+            return prober.send(peer, way.label, ECHO_AT_ONCE, echo_port=next(ports))
+
+        def has_arrived() -> bool:
+            return any(probe.arrived for probe in ours)
+
+        ours = [send(state) for _ in range(_PROBES)] + ([lost] if lost else [])
+        await prober.wait(ours, has_arrived, prober.queue_timeout_s)
+        if has_arrived():
             return PASSED
-        return FAILED if any(probe.echo for probe in theirs) else None
+        theirs = [*map(send, itertools.islice(itertools.cycle(witnesses), _PROBES + 1))]
+        await prober.wait(ours + theirs, lambda: has_arrived() or any(p.echo for p in theirs))
+        return PASSED if has_arrived() else FAILED if any(p.echo for p in theirs) else None
 
     async def _carries_large(
         self, peer: Peer, state: PathState, witness: PathState
@@ -118,12 +125,10 @@ class Trials:
             witness_lost += sum(not probe.arrived for probe in theirs)
             if not lost and sent >= _CLEAN_PROBES:
                 return PASSED
-            if lost >= _LOSSES_TO_FAIL:
+            if lost >= _LOSSES_TO_FAIL * (1 if sent >= _CLEAN_PROBES else _PLAIN_LOSSES):
                 is_sure = witness_lost * _LOSSES_TO_FAIL <= lost and lost >= _LEAST_LOSS * sent
-                is_clean = not witness_lost and sent >= _CLEAN_PROBES
-                return (
-                    Verdict(False, lost / sent, witness if is_clean else None) if is_sure else None
-                )
+                clean = None if witness_lost or sent < _CLEAN_PROBES else witness
+                return Verdict(False, lost / sent, clean) if is_sure else None
         return None
 
     def _batch(self, peer: Peer, state: PathState) -> list[SentProbe]:

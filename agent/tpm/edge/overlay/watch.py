@@ -4,6 +4,7 @@ Small flows take whichever path their own port gives them, so all paths matter, 
 elephants. The watch passes no verdict. It hands each loss on to be looked into.
 """
 
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
@@ -11,13 +12,15 @@ from typing import NoReturn
 
 from tpm.edge.datapath import run_together
 from tpm.edge.overlay.peers import PathState, Peer
-from tpm.edge.overlay.prober import Prober, SentProbe
+from tpm.edge.overlay.prober import Prober, SentProbe, delay_spread_s
 from tpm.edge.overlay.timers import Timers
 from tpm.edge.overlay.trials import Trials
 from tpm.schemes.failures.tomography import Fault
 from tpm.wire.tunnel_format import ProbeFlag
 
 _IDLE_S = 0.25
+_STEP_S = 0.02
+"""How often rounds that still await echoes are looked at."""
 _PROBES_PER_LARGE = 16
 
 _Round = dict[PathState, SentProbe]
@@ -38,27 +41,32 @@ class Watch:
         self._timers = timers
         self._suspect = suspect
         self._silent: set[Peer] = set()
+        self._closed: deque[list[SentProbe]] = deque()
 
     async def run(self) -> None:
         await run_together(self._watch_small(), self._watch_large())
 
     async def _watch_small(self) -> NoReturn:
         """Peers take turns, each with one probe on each of its paths."""
-        prober, budget_per_s, waiting = self._prober, self._timers.probes_per_s, deque[Peer]()
+        timers, waiting = self._timers, deque[Peer]()
+        open_rounds: list[tuple[Peer, _Round]] = []
+        send_at_s = 0.0
         while True:
-            if not waiting:
-                waiting.extend(self._watched())
-                self._silent &= {*waiting}
-            timeout_s, rounds, sent = prober.timeout_s, {}, 0
-            while waiting and sent < budget_per_s * timeout_s:
-                peer = waiting.popleft()
-                rounds[peer] = self._send_round(peer)
-                sent += len(rounds[peer])
-            await prober.sleep(timeout_s if rounds else _IDLE_S)
-            for peer, probes in rounds.items():
-                self._judge(peer, probes)
-            if (rest_s := sent / budget_per_s - timeout_s) > 0:
-                await prober.sleep(rest_s)
+            if (now_s := time.monotonic()) >= send_at_s - _STEP_S / 4:
+                if not waiting:
+                    waiting.extend(self._watched())
+                    self._silent &= {*waiting}
+                sent = 0
+                while waiting and sent < timers.probes_per_s * timers.timeout_s:
+                    open_rounds.append((peer := waiting.popleft(), self._send_round(peer)))
+                    sent += len(open_rounds[-1][1])
+                gap_s = max(sent / timers.probes_per_s, timers.timeout_s) if sent else _IDLE_S
+                send_at_s = now_s + gap_s
+            rest_s = send_at_s - now_s
+            await self._prober.sleep(min(rest_s, _STEP_S) if open_rounds else rest_s)
+            open_rounds = [each for each in open_rounds if not self._close(*each)]
+            while self._closed and self._closed[0][0].sent_s < now_s - self._prober.timeout_s:
+                self._prober.spread.note(delay_spread_s(self._closed.popleft()))  # with late echoes
 
     async def _watch_large(self) -> NoReturn:
         gap_s = _PROBES_PER_LARGE / self._timers.probes_per_s
@@ -86,9 +94,19 @@ class Watch:
             probes[state] = self._prober.send(peer, state.label, echo_port=state.echo_port)
         return probes
 
-    def _judge(self, peer: Peer, probes: _Round) -> None:
-        """If nothing came back twice in a row, it is the peer that is gone."""
-        is_heard = any(probe.echo for probe in probes.values())
+    def _close(self, peer: Peer, probes: _Round) -> bool:
+        """Judge a round, unless its missing echoes may yet come.
+
+        If nothing at all came back twice in a row, it is the peer that is gone.
+        """
+        prober, sent = self._prober, list(probes.values())
+        trips_s = [probe.echo.round_trip_s for probe in sent if probe.echo]
+        is_heard = bool(trips_s)
+        if len(trips_s) < len(sent):
+            due_s = min(trips_s) + prober.spread.value_s + _STEP_S / 2 if trips_s else math.inf
+            if time.monotonic() - sent[0].sent_s < min(due_s, prober.timeout_s):
+                return False
+        self._closed.append(sent)
         for state, probe in probes.items():
             if probe.echo:
                 state.round_trip_s = probe.echo.round_trip_s
@@ -97,3 +115,4 @@ class Watch:
             if not probe.arrived and (is_heard or peer not in self._silent):
                 self._suspect(peer, state, Fault.DEAD, probe)
         (self._silent.discard if is_heard else self._silent.add)(peer)
+        return True
