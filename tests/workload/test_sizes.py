@@ -31,6 +31,7 @@ def test_a_cdf_reads_the_same_in_every_layout(tmp_path, text):
         ("10 0.5\n5 1", "line 2: the size falls"),
         ("10 0.5\n20 0.9", "line 2: the last share is 0.9"),
         ("10 O.5\n20 1", "line 1: share must be a number"),
+        ("share,size\n#DIV/0!,0\n1,9", "line 2: share must be a number"),
         ("sizes", "no rows of numbers"),
     ],
 )

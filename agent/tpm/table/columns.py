@@ -36,7 +36,12 @@ class Column:
     required: bool = True
 
     def match(self, heading: str) -> Heading | None:
-        """A heading with an unknown unit in brackets matches, so that its cells are refused."""
+        """A heading matches even if its unit is ambiguous, or unknown but in brackets.
+
+        Its cells are then refused, which is better than a column that goes unread.
+        """
+        if heading[:1].isdigit():
+            return None
         for rank, pattern in enumerate(self._patterns):
             if match := pattern.fullmatch(heading):
                 unit = re.sub(r"[\s_]", "", match["unit"])
@@ -59,7 +64,7 @@ class Column:
         if self.parse is None or text[0].isdigit():
             return False
         try:
-            self.parse(f"1 {text}")
+            self.parse(f"1 {text.lower()}")
         except InputError:
             return False
         return True

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 from itertools import product
 from pathlib import Path
 from typing import NamedTuple
+from unicodedata import normalize
 
 from tpm.errors import InputError, reading
 from tpm.notes import note, some_of
@@ -24,9 +25,9 @@ MAX_LINE_LENGTH = 10_000
 MAX_TITLE_LINES = 50
 
 _SEPARATORS = ";\t, |"
-_COMMENT = re.compile(r"(^|\s)#.*")
+_COMMENT = re.compile(r"(^|\s)#(?!(DIV/0|VALUE|REF|NUM|NULL)!|N/A|NAME\?).*")  # not Excel's errors
 _OPEN_QUOTE = re.compile(r'(^|[,;\t])"([^"]|"")*+$')
-_RULE = re.compile(r"[\s|+:=-]*")
+_RULE = re.compile(r"[\s|+:=-]*|```\w*")  # blank, or drawn around a table
 
 
 class Line(NamedTuple):
@@ -184,7 +185,8 @@ def all_numbers(cells: Sequence[str]) -> bool:
 
 def _headings(text: str, separator: str) -> list[str]:
     """A header may be written as a comment, and a unit in brackets belongs to the word before."""
-    return split(re.sub(r" +(?=[(\[])", "", text.lstrip("# ")), separator)
+    text = normalize("NFKC", text).lstrip("# ")
+    return split(re.sub(r" +(?=[(\[])", "", text), separator)
 
 
 def _lines(text: str) -> Iterator[Line]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
-from tpm.errors import CONTROL_CHARACTER, InputError, escaped, unknown
+from tpm.errors import CONTROL_CHARACTER, InputError, unknown
 
 MAX_LINKS = 250_000
 
@@ -85,6 +85,8 @@ class Topology:
                     raise GraphError(
                         f"port {self.port_name(near)} of {near.node} has two links", link
                     )
+                if (name := self.interfaces.get(near)) and CONTROL_CHARACTER.search(name):
+                    raise GraphError(f"the interface {name!r} has a control character", link)
                 peers[near.node][near.number] = far
             if link.a == link.b:
                 raise GraphError(f"a link joins {link.a} to itself", link)
@@ -111,7 +113,7 @@ class Topology:
 
     def port_name(self, port: Port) -> str:
         """What people call a port: its interface's name, or else its number."""
-        return escaped(self.interfaces.get(port, str(port.number)))
+        return self.interfaces.get(port, str(port.number))
 
     def link_at(self, port: Port) -> Link:
         return self._links_by_port[port]

@@ -32,6 +32,11 @@ def test_a_named_port_takes_the_number_that_it_ends_with(load, caplog, ports, nu
     assert noted(caplog, "ports of s are numbered in the order") == renumbered
 
 
+def test_an_interface_with_a_control_character_is_refused(load):
+    with pytest.raises(InputError, match=r"line 5: the interface 'swp\\x1b1'"):
+        load(cabled('"swp\\e1"'))
+
+
 def test_an_interface_with_two_links_is_refused_by_its_name(load):
     with pytest.raises(InputError, match="line 6: port swp1 of s has two links"):
         load(cabled("swp1", "swp1"))

@@ -66,6 +66,7 @@ def test_an_unknown_format_is_answered_with_the_known_ones(load, text):
         ('{"nodes": [', "1,", 4_000_001, "4,000,000 values"),
         ('{"topology": {"links": ', "[", 99, "16"),
         ("graph ", "{", 99, "16"),
+        ("graph {", "a;", 500_000, "1,000,000 words"),
         ("graph ", "[ a ", 99, "16"),
         ("<graphml>", "<a>", 99, "64"),
         ("<network>", "<a/>", 4_000_001, "4,000,000 tags"),

@@ -29,7 +29,7 @@ def test_the_diagonal_is_ignored_with_a_note(caplog):
     [
         (SAMPLES / "demands-matrix.csv").read_text(),
         "Peak hour\nfrom/to (Mbps);l1;l0;l2\nl0;100;-;50\nl1;;200;10\nl2;5;5,0;",
-        "l0 l1 l2\nl0 0 100M 50M\nl1 200M 0 10M\nl2 5M 5M 0",
+        "L0 L1 L2\nl0 0 100M 50M\nl1 200M 0 10M\nl2 5M 5M 0",
         "l0,l1,l2\n0,1e8,5e7\n2e8,0,1e7\n5e6,5e6,0",
         "l0,0,1e8,5e7\nl1,2e8,0,1e7\nl2,5e6,5e6,0",
         "0 1e8 5e7\n2e8 0 1e7\n5e6 5e6 0",

@@ -37,6 +37,7 @@ def test_no_size_or_start_is_lost(read, name, transfers):
     [
         "From,To,Size [kB],startTimeMs\nh0,h8,5000,1500",
         "src dst Size (MB) Start (us)\n0 8 5 1500000",
+        "src,dst,Size \uff08MB\uff09,start\nh0,h8,5,1.5",
         "src,dst,bytes,start\nh0,h8,5 MB,1500ms",
         "src,dst,time,start,megabytes\nh0,h8,9,1.5,5",
         "1\n0 8 3 5000000 1.5",
@@ -70,7 +71,7 @@ def test_numbers_count_hosts_that_are_not_named_by_them(read, caplog):
     ("text", "complaint"),
     [
         ("src,dst,size (furlongs)\nh0,h1,5", "line 2: '5 furlongs' is not a size"),
-        ("src,dst,size (Mb)\nh0,h1,5", "may mean bits or bytes"),
+        ("src,dst,Size Mb\nh0,h1,5", "may mean bits or bytes"),
         ("2\n0 1 3 100 5000 0", "line 1: counts 2 flows, but the file has 1"),
         ("1\n0 16 3 100 5000 0", "line 2: no host 16: fattree:4 has 16"),
         ("Connections 2\n0->1 start 0 size 9", "line 1: the file has 1 connection"),

@@ -15,6 +15,8 @@ from tpm.topology.formats.xml_text import is_xml
 from tpm.topology.formats.yaml_file import is_own_yaml, parse_topology
 from tpm.topology.graph import Topology
 
+_START_LENGTH = 2**22
+
 # The first that recognises a file reads it, so the more specific come first.
 _FORMATS = [
     ("SNDlib (native or XML)", is_sndlib, parse_sndlib),
@@ -33,8 +35,11 @@ _FORMATS = [
 def parse_any_format(source: Source) -> Topology:
     if not source.text or source.text.isspace():
         raise source.error("the file is empty")
+    # The start of a file tells its format, except in JSON, whose keys come in any order.
+    start = source.text[:_START_LENGTH]
+    sample = source.text if start.lstrip().startswith("{") else start
     for _, recognises, parse in _FORMATS:
-        if recognises(source.text):
+        if recognises(sample):
             return parse(source)
     names = ", ".join(name for name, _, _ in _FORMATS)
     raise source.error(f"is in no known format of topologies. They are: {names}")

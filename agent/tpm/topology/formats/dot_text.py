@@ -15,6 +15,8 @@ from tpm.topology.formats.cabling import End
 from tpm.topology.formats.source import Source
 from tpm.topology.formats.tokens import Token, tokens_of
 
+_MAX_TOKENS = 1_000_000
+
 _COMMENT = r"(?://|#)[^\n]*+|/\*(?:[^*]++|\*(?!/))*+(?:\*/)?"
 _STRING = r'"(?:[^"\\]++|\\.)*+"'
 _HTML = r"<(?:[^<>]++|<[^<>]*+>)*+>"
@@ -60,7 +62,7 @@ class _Parser:
 
     def __init__(self, source: Source) -> None:
         self._source = source
-        self._tokens = tokens_of(source, _TOKEN)
+        self._tokens = tokens_of(source, _TOKEN, _MAX_TOKENS)
         self._next = next(self._tokens, Token("", 1))
         self._graph = Graph()
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 from tpm.topology.formats.attributes import Element
 from tpm.topology.formats.published import build_topology
-from tpm.topology.formats.source import Source
+from tpm.topology.formats.source import MAX_TOKENS, Source
 from tpm.topology.formats.tokens import tokens_of
 from tpm.topology.graph import Topology
 
@@ -45,7 +45,7 @@ def parse_gml(source: Source) -> Topology:
 
 def _parse(source: Source) -> _List:
     open_lists = [_List("", 1)]
-    tokens = tokens_of(source, _TOKEN)
+    tokens = tokens_of(source, _TOKEN, MAX_TOKENS)
     for key, line in tokens:
         if key == "]" and len(open_lists) > 1:
             open_lists.pop()

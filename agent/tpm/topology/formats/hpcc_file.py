@@ -24,7 +24,7 @@ _LINE = re.compile(r"^[^\n#]*", re.MULTILINE)
 
 
 def is_hpcc(text: str) -> bool:
-    return bool(_OPENING.match(text) and _LINK.search(text, 0, 2**20))
+    return bool(_OPENING.match(text) and _LINK.search(text))
 
 
 def parse_hpcc(source: Source) -> Topology:

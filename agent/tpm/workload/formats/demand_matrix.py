@@ -33,12 +33,11 @@ def read_demand_matrix(table: Table, orders: Sequence[Sequence[str]]) -> list[Ro
     has_row_names = width == size + 1 or not all(_is_rate(cells[index][0]) for index in body)
     sources = [cells[index][0] for index in body] if has_row_names else []
     destinations = header[-size:] if len(header) in (size, size + 1) else []
-    if sources and destinations and sorted(sources) != sorted(destinations):
-        odd = some_of(sorted(set(sources) ^ set(destinations))) or "repeated names"
-        raise InputError(f"the matrix's rows and columns differ in {odd}", table.file)
+    if sources and destinations and (odd := _folded(sources) ^ _folded(destinations)):
+        raise InputError(f"the matrix's rows and columns differ in {some_of(sorted(odd))}", table.file)
     if max(width - has_row_names, len(destinations)) != size or size < 2:
         return None
-    if not sources and not any(set(destinations) & set(order) for order in orders):
+    if not sources and not any(_folded(destinations) & _folded(order) for order in orders):
         destinations = _in_topology_order(table, size, orders)
     sources, destinations = sources or destinations, destinations or sources
 
@@ -78,6 +77,10 @@ def _header_and_body(
     if rest and (above_row_names or one_too_many):
         return cells[first], rest
     return next(filter(None, reversed(cells[:start])), []), body
+
+
+def _folded(names: Sequence[str]) -> set[str]:
+    return {name.casefold() for name in names}
 
 
 def _is_matrix_row(cells: list[str]) -> bool:
