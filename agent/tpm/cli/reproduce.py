@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from tpm.cli import reproduce_controller
-from tpm.cli.options import JsonOption, SeedOption
+from tpm.cli.options import JsonOption, SeedOption, seconds
 from tpm.cli.output import print_json, print_table, stdout
 from tpm.cli.progress import show_progress
 from tpm.cli.results import SeedsOption
@@ -22,7 +22,10 @@ if TYPE_CHECKING:
 app = typer.Typer(help="Run a paper's experiments, and compare.", no_args_is_help=True)
 
 DurationOption = Annotated[
-    float, typer.Option("--duration", help="Seconds during which transfers arrive.")
+    float,
+    typer.Option(
+        "--duration", metavar="TIME", parser=seconds, help="In which transfers arrive, like 10s."
+    ),
 ]
 
 

@@ -68,5 +68,5 @@ def install(
     for port in by_hand:
         tagged = format_vlans(trunks[port] - {UNTAGGED}) or "none"
         untagged = "passes" if UNTAGGED in trunks[port] else "blocked"
-        place = f"{port.node} port {port.number} to {topology.peer(port).node}"
+        place = f"{port.node} port {topology.port_name(port)} to {topology.peer(port).node}"
         print(f"{place}: VLANs {tagged}; untagged {untagged}")

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from tpm.errors import InputError, unknown
 from tpm.topology import Link, Topology
-from tpm.units import parse_rate
+from tpm.units import parse_duration, parse_rate
 
 FORM = "A,B=down|up|RATE[@SECONDS]"
 
@@ -40,7 +40,7 @@ def _parse(topology: Topology, text: str) -> list[LinkChange]:
     state, _, time = (part.strip() for part in change.partition("@"))
     try:
         a, b = (node.strip() for node in ends.split(","))
-        at_s = float(time or 0)
+        at_s = parse_duration(time or "0")
     except ValueError:
         at_s = math.nan
     if not 0 <= at_s < math.inf:

@@ -1,5 +1,6 @@
 """From a `TOPOLOGY` argument to a graph."""
 
+import gc
 import inspect
 from pathlib import Path
 
@@ -55,4 +56,12 @@ def _read(file: Path, capacity_unit: str | None) -> Topology:
     # Imported here, so that an agent with a generated topology does not load the readers.
     from tpm.topology.formats.detection import parse_any_format
 
-    return parse_any_format(Source(file, read_text(file, or_windows_1252=True), capacity_unit))
+    source = Source(file, read_text(file, or_windows_1252=True), capacity_unit)
+    # Parsing makes many objects and no garbage. Collecting meanwhile nearly triples its time.
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return parse_any_format(source)
+    finally:
+        if was_collecting:
+            gc.enable()

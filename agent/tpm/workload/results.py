@@ -61,7 +61,7 @@ class Run:
     """All path moves, where they are not known transfer by transfer."""
     settled_moves_per_s: float | None = None
     control_bps: float | None = None
-    """Probes, queries and messages, as sent by the mean host."""
+    """Probes, queries and messages, as the mean over hosts."""
     notes: Sequence[str] = ()
     """What a reader must know to judge the figures, such as that the CPU was the limit."""
     baseline: str = NON_BLOCKING
@@ -137,7 +137,7 @@ def mean(values: Iterable[float | None]) -> float | None:
 
 
 def percentile(values: Iterable[float], per_cent: float) -> float:
-    """The least value that at least so many per cent do not exceed."""
+    """The percentile by nearest rank, so always one of the values."""
     ordered = sorted(values)
     return ordered[max(0, math.ceil(len(ordered) * per_cent / 100) - 1)]
 

@@ -95,6 +95,10 @@ def test_a_drawing_in_dot_has_chains_and_groups_and_only_names_make_hosts(load):
     assert cables(topology) == ["h1:0 a:0", "a:1 b:0", "a:2 c:0", "c:1 d:0"]
 
 
+def test_the_last_word_of_a_name_that_tells_a_role_decides(load):
+    assert load('graph { "leaf1-host2" -- "server-leaf1" }').hosts == ("leaf1-host2",)
+
+
 def test_containerlab_tells_routers_from_hosts_among_linux_containers(load, caplog):
     topology = load(CONTAINERLAB)
     assert (topology.hosts, topology.switches) == (("h1", "box", "store"), ("a", "b", "c"))

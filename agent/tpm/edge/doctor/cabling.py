@@ -71,14 +71,14 @@ class Walk:
         near = crossing.exits[-1]
         if end is None:
             end = next(filter(None, self._try([(crossing, n) for n in self._ports], 1)), None)
-        wanted = _name(self._topology.peer(near))
+        wanted = self._name(self._topology.peer(near))
         if end is None:
-            found = f"nothing comes back from {wanted} by way of {_name(near)}"
+            found = f"nothing comes back from {wanted} by way of {self._name(near)}"
             fix = "check that link, and that the switch runs the program (`tpm-manager p4`)"
             return _result(Verdict.PROBLEM, found, fix)
         if end == self._topology.peer(near):
             return _result(Verdict.WARNING, f"the link to {wanted} loses probes", "check it")
-        found = f"{_name(near)} is cabled to {_name(end)}, and the topology says {wanted}"
+        found = f"{self._name(near)} is cabled to {self._name(end)}, and the topology says {wanted}"
         fix = "move the cable, or correct the topology"
         return _result(Verdict.PROBLEM, found, fix + (" or `host`" if near == self._uplink else ""))
 
@@ -106,6 +106,5 @@ class Walk:
         known = stamp.switch < len(names)
         return Port(names[stamp.switch] if known else f"the switch {stamp.switch}", stamp.port)
 
-
-def _name(port: Port) -> str:
-    return f"{port.node} port {port.number}"
+    def _name(self, port: Port) -> str:
+        return f"{port.node} port {self._topology.port_name(port)}"

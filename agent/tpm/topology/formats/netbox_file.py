@@ -29,7 +29,8 @@ _COLUMNS = [
             ),
             Column(
                 f"side_{x}_name",
-                f"termination_{x}_name termination_{x} {x}_name {x}_interface port_{x}",
+                f"termination_{x}_name termination_{x}_interface termination_{x} "
+                f"{x}_name {x}_interface port_{x}",
             ),
             Column(f"side_{x}_type", f"termination_{x}_type {x}_type", required=False),
         )

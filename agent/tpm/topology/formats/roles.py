@@ -40,9 +40,10 @@ _MANAGEMENT_INTERFACE = re.compile(r"mgmt|management|ilo|idrac|ipmi|bmc|cimc|fxp
 
 
 def role_named(text: str) -> Role | None:
-    """The role that a word of the text names, as in `ams1-leaf-01` or `Servers`."""
-    words = {word.removesuffix("s") for word in re.findall(r"[a-z]+", text.lower())}
-    return next((role for role, names in _WORDS.items() if words & set(names.split())), None)
+    """The role that the text's words name. The last decides, so `leaf1-host2` is a host."""
+    words = (word.removesuffix("s") for word in re.findall(r"[a-z]+", text.lower()))
+    named = [role for word in words for role, names in _WORDS.items() if word in names.split()]
+    return Role.OUTSIDE if Role.OUTSIDE in named else next(reversed(named), None)
 
 
 def build_fabric(

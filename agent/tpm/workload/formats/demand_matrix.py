@@ -34,7 +34,9 @@ def read_demand_matrix(table: Table, orders: Sequence[Sequence[str]]) -> list[Ro
     sources = [cells[index][0] for index in body] if has_row_names else []
     destinations = header[-size:] if len(header) in (size, size + 1) else []
     if sources and destinations and (odd := _folded(sources) ^ _folded(destinations)):
-        raise InputError(f"the matrix's rows and columns differ in {some_of(sorted(odd))}", table.file)
+        raise InputError(
+            f"the matrix's rows and columns differ in {some_of(sorted(odd))}", table.file
+        )
     if max(width - has_row_names, len(destinations)) != size or size < 2:
         return None
     if not sources and not any(_folded(destinations) & _folded(order) for order in orders):
