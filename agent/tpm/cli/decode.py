@@ -17,7 +17,7 @@ from tpm.units import format_rate
 
 if TYPE_CHECKING:
     from tpm.wire.capture import Captured
-    from tpm.wire.explain import ExplainedHop, Explanation
+    from tpm.wire.explanation import ExplainedHop, Explanation
 
 
 def decode(
@@ -64,7 +64,8 @@ def describe_hop(hop: "ExplainedHop") -> str:
 def _explained(file: Path, topology: Topology | None) -> Iterator[tuple["Captured", "Explanation"]]:
     # Scapy takes a second to import, which tpmctl's other commands should not pay.
     from tpm.wire.capture import ETHERNET, read_capture
-    from tpm.wire.explain import Explanation, explain
+    from tpm.wire.explain import explain
+    from tpm.wire.explanation import Explanation
 
     for captured in read_capture(file):
         if captured.link_type == ETHERNET:

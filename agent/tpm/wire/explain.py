@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass, field
 from typing import Any
 
 import scapy.layers.inet
@@ -12,6 +11,8 @@ from scapy.layers.l2 import Ether
 from tpm.errors import InputError
 from tpm.topology import Port, Topology
 from tpm.topology.addressing import AddressPair, addressing_of, format_address
+from tpm.wire.explain_tunnel import explain_tunnel
+from tpm.wire.explanation import ExplainedHop, Explanation
 from tpm.wire.format import (
     BROADCAST_MAC,
     DATA_ETHERTYPE,
@@ -37,30 +38,6 @@ _RECORD_BYTES = len(Record())
 _NSH_FORMAT = ("nsh_version", "nsh_words", "metadata_type", "next_protocol", "version")
 
 
-@dataclass(frozen=True, slots=True)
-class ExplainedHop:
-    """A record of a signalling frame. Until a switch has stamped it, only `port` is sure."""
-
-    switch: str | None
-    port: int
-    to: str | None
-    asked: bool
-    """The port was only asked about; the frame did not leave by it."""
-    rate_bps: int | None = None
-    utilisation: float | None = None
-    queue_bytes: int | None = None
-    elephants: int | None = None
-
-
-@dataclass(frozen=True, slots=True)
-class Explanation:
-    kind: str
-    """One of the format's kinds, or `foreign`, `truncated` or `malformed`."""
-    summary: str
-    fields: dict[str, Any] = field(default_factory=dict)
-    hops: tuple[ExplainedHop, ...] = ()
-
-
 def explain(frame: bytes, topology: Topology | None = None) -> Explanation:
     if len(frame) < _ETHERNET_BYTES:
         return _truncated(frame, _ETHERNET_BYTES, "an Ethernet header")
@@ -71,7 +48,7 @@ def explain(frame: bytes, topology: Topology | None = None) -> Explanation:
         return _tree_signal(frame, signal, topology)
     if ethertype == SIGNAL_ETHERTYPE:
         return _signal(frame, topology)
-    return Explanation("foreign", _summary(frame))
+    return explain_tunnel(frame) or Explanation("foreign", _summary(frame))
 
 
 def _truncated(frame: bytes, needed: int, what: str) -> Explanation:

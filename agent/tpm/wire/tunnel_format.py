@@ -14,6 +14,8 @@ VXLAN_PORTS = (4789, 8472)
 GENEVE_PORTS = (6081,)
 SEEN_PROBES = 64
 """An echo tells which of this many latest requests have arrived."""
+MAX_HOPS = 16
+"""A trace is padded by as many bytes as its TTL, which is this at most."""
 INNER_DESTINATION = "01:80:c2:00:00:0e"
 """No bridge forwards it, should a probe ever get past a host that has a network with VNI 0."""
 INNER_SOURCE = "02:00:00:00:00:00"

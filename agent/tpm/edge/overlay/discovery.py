@@ -21,11 +21,9 @@ from tpm.edge.overlay.layout import Label
 from tpm.edge.overlay.peers import PORTS, PathState, Peer, Progress
 from tpm.edge.overlay.prober import FULL_TTL, Prober, SentProbe
 from tpm.edge.overlay.uplinks import Uplinks
-from tpm.wire.tunnel_format import ProbeFlag
+from tpm.wire.tunnel_format import MAX_HOPS, ProbeFlag
 
 log = logging.getLogger(__name__)
-
-MAX_HOPS = 16
 
 _OPAQUE_PATHS = 8
 _BATCH = 4
