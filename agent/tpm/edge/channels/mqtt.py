@@ -66,6 +66,8 @@ class MqttConnection:
         if will:
             self._options["will"] = aiomqtt.Will(will.topic, will.payload, retain=will.retain)
         self._filters: set[str] = set()
+        self._covering: set[str] = set()
+        """Those of the filters that match the heartbeat's topic."""
         self._unsent: dict[str, Message] | None = None
         self._work, self._heard_self = asyncio.Event(), asyncio.Event()
 
@@ -78,10 +80,12 @@ class MqttConnection:
 
     def subscribe(self, *filters: str) -> None:
         self._filters.update(filters)
+        self._covering.update(filter(aiomqtt.Topic(self._own_topic).matches, filters))
         self._work.set()
 
     def unsubscribe(self, *filters: str) -> None:
         self._filters.difference_update(filters)
+        self._covering.difference_update(filters)
         self._work.set()
 
     def publish(self, message: Message) -> bool:
@@ -128,7 +132,7 @@ class MqttConnection:
             self._work.clear()
             wanted, messages = set(self._filters), list(unsent.values())
             unsent.clear()
-            if not any(map(aiomqtt.Topic(self._own_topic).matches, wanted)):
+            if not self._covering:
                 wanted.add(self._own_topic)
             if added := sorted(wanted - subscribed):
                 await _subscribe(client, added)

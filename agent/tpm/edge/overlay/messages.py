@@ -3,6 +3,7 @@
 Each link has topics of its own, so a host hears only of the links of its own paths.
 """
 
+import re
 from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
@@ -13,7 +14,8 @@ from tpm.schemes.failures.tomography import Fault
 VERSION = 1
 
 _MAX_BYTES = 1024
-Name = Annotated[str, Field(pattern=r"^[\w.:>%-]{1,100}$")]
+_NAME = re.compile(r"[\w.:>%-]{1,128}")
+Name = Annotated[str, Field(pattern=f"^{_NAME.pattern}$")]
 
 
 class Report(BaseModel):
@@ -27,8 +29,14 @@ class Load(Report):
 
     elephants: int = Field(ge=0, le=65535)
     rate_bps: int = Field(ge=0, le=10**15)
-    asks: bool = False
-    """The host has just subscribed, and asks the others to repeat theirs."""
+
+
+class Ask(Report):
+    """The sender has begun to follow a link, and asks the hosts that load it for their reports.
+
+    Only those hosts hear it, and they answer the sender alone. If all who follow the link heard
+    both, the broker's load would grow with the square of their number.
+    """
 
 
 class Health(Report):
@@ -49,15 +57,18 @@ class Router(Report):
     address: Name
 
 
-_KINDS: dict[str, type[Report]] = {"load": Load, "health": Health, "router": Router}
+_KINDS: dict[str, type[Report]] = {"load": Load, "ask": Ask, "health": Health, "router": Router}
 
 
 class Topics:
-    """`PREFIX/overlay/VERSION/KIND/SUBJECT/SENDER`."""
+    """`PREFIX/overlay/VERSION/KIND/SUBJECT/SENDER`. An answer's kind is `answer/ASKER`."""
 
     def __init__(self, prefix: str, sender: str) -> None:
         self._prefix = f"{prefix}/overlay/{VERSION}/"
         self._sender = sender
+        self._kinds = _KINDS | {f"answer/{sender}": Load}
+        self.answers = f"{self._prefix}answer/{sender}/+/+"
+        """The filter for the answers to this host's `Ask`s."""
 
     def filter(self, kind: type[Report], subject: str) -> str:
         return f"{self._prefix}{kind.__name__.lower()}/{subject}/+"
@@ -70,14 +81,21 @@ class Topics:
         payload = report.model_dump_json(exclude_defaults=True).encode()
         return Message(topic, payload, retain=isinstance(report, Router))
 
+    def encode_answer(self, asker: str, link: str, load: Load) -> Message:
+        topic = f"{self._prefix}answer/{asker}/{link}/{self._sender}"
+        return Message(topic, load.model_dump_json().encode())
+
     def decode(self, message: Message) -> tuple[str, str, Report] | None:
         """The subject, sender and report; None for our own. Raises `ValueError` if malformed."""
-        kind, subject, sender = message.topic.removeprefix(self._prefix).split("/")
+        kind, subject, sender, *_ = *message.topic.removeprefix(self._prefix).rsplit("/", 2), "", ""
         if sender == self._sender:
             return None
-        if kind not in _KINDS or len(message.payload) > _MAX_BYTES:
-            raise ValueError("an unknown topic, or too long")
+        if kind not in self._kinds or not _NAME.fullmatch(sender):
+            raise ValueError("the topic names no known kind of report, or no sender")
+        if len(message.payload) > _MAX_BYTES:
+            raise ValueError(f"it is longer than {_MAX_BYTES} bytes")
         try:
-            return subject, sender, _KINDS[kind].model_validate_json(message.payload)
+            return subject, sender, self._kinds[kind].model_validate_json(message.payload)
         except ValidationError as error:
-            raise ValueError(error.errors()[0]["msg"]) from None
+            first = error.errors()[0]
+            raise ValueError(": ".join([*map(str, first["loc"]), first["msg"]])) from None

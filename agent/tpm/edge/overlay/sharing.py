@@ -14,7 +14,7 @@ from typing import NoReturn
 
 from tpm.edge.channels.mqtt import Message, MqttConnection
 from tpm.edge.datapath import run_together
-from tpm.edge.overlay.messages import Load, Report, Topics
+from tpm.edge.overlay.messages import Ask, Load, Report, Topics
 from tpm.schemes.broker import BrokerSettings
 
 log = logging.getLogger(__name__)
@@ -24,7 +24,6 @@ EXPIRY_S = 2.4 * REPEAT_S
 
 _RATE_STEP = 0.15
 """A change of rate is worth a report from this share of the link."""
-_ANSWER_DELAY_S = 0.005
 _MAX_SENDERS = 1024
 _NO_LOAD = Load(elephants=0, rate_bps=0)
 
@@ -55,7 +54,9 @@ class Sharing:
         self._own: Mapping[str, Load] = {}
         self._told: dict[str, Load] = {}
         self._others: dict[str, dict[str, tuple[Load, float]]] = {}
-        self._asked: set[str] = set()
+        self._answering: set[str] = set()
+        """The links on which this host hears `Ask`s: those that it loads, or lately did."""
+        self.connection.subscribe(self._topics.answers)
 
     async def run(self) -> None:
         if self._is_configured:
@@ -73,7 +74,7 @@ class Sharing:
             del self._others[link]
         for link in (subject for kind, subject in added if kind is Load):
             self._others[link] = {}
-            self._tell(link, asks=True)
+            self.publish(link, Ask())
 
     def publish(self, subject: str, report: Report) -> None:
         self._counters["reports_sent"] += self.connection.publish(
@@ -83,6 +84,9 @@ class Sharing:
     def set_own(self, loads: Mapping[str, Load]) -> None:
         """This host's elephants are now on these links."""
         self._own = loads
+        for link in loads.keys() - self._answering:
+            self._answering.add(link)
+            self.connection.subscribe(self._topics.filter(Ask, link))
         for link in {*loads, *self._told}:
             now, told = loads.get(link, _NO_LOAD), self._told.get(link, _NO_LOAD)
             moved_bps = abs(now.rate_bps - told.rate_bps)
@@ -98,11 +102,11 @@ class Sharing:
     def hears_load(self, link: str) -> bool:
         return self.connection.connected and link in self._others
 
-    def _tell(self, link: str, asks: bool = False) -> None:
+    def _tell(self, link: str) -> None:
         load = self._told[link] = self._own.get(link, _NO_LOAD)
         if not load.elephants:
             del self._told[link]
-        self.publish(link, load.model_copy(update={"asks": True}) if asks else load)
+        self.publish(link, load)
 
     def _receive(self, message: Message) -> None:
         try:
@@ -116,32 +120,26 @@ class Sharing:
             return
         self._counters["reports_received"] += 1
         subject, sender, report = decoded
-        if not isinstance(report, Load):
+        if isinstance(report, Ask):
+            if load := self._own.get(subject):
+                answer = self._topics.encode_answer(sender, subject, load)
+                self._counters["reports_sent"] += self.connection.publish(answer)
+        elif not isinstance(report, Load):
             if (type(report), subject) in self._subscribed:
                 self._hear(subject, sender, report)
         elif (senders := self._others.get(subject)) is not None:
             senders.pop(sender, None)
             if report.elephants and len(senders) < _MAX_SENDERS:
                 senders[sender] = report, time.monotonic()
-            if report.asks and subject in self._own:
-                self._answer_soon(subject)
-
-    def _answer_soon(self, link: str) -> None:
-        """Many hosts ask at once after the broker's restart, and one answer serves them all."""
-
-        def answer() -> None:
-            self._asked.remove(link)
-            self._tell(link)
-
-        if link not in self._asked:
-            self._asked.add(link)
-            asyncio.get_running_loop().call_later(_ANSWER_DELAY_S, answer)
 
     async def _repeat(self) -> NoReturn:
         while True:
             await asyncio.sleep(REPEAT_S)
             for link in self._own:
                 self._tell(link)
+            for link in self._answering - self._own.keys():
+                self._answering.remove(link)
+                self.connection.unsubscribe(self._topics.filter(Ask, link))
             since_s = time.monotonic() - EXPIRY_S
             for link, senders in self._others.items():
                 self._others[link] = {k: v for k, v in senders.items() if v[1] >= since_s}
@@ -151,6 +149,8 @@ class Sharing:
             log.warning("steering by probes alone: %s", trouble)
         else:
             log.info("sharing elephants' links through the broker")
-            for link in {*self._others, *self._own}:
-                self._tell(link, asks=True)
+            for link in self._own:
+                self._tell(link)
+            for link in self._others:
+                self.publish(link, Ask())
         self._changed()
