@@ -35,7 +35,7 @@ EXAMPLES = {
     "status": ["tpmctl status"],
     "flows": ["tpmctl flows --elephants"],
     "paths": ["tpmctl paths h5"],
-    "fabric": ["tpmctl fabric"],
+    "fabric": ["tpmctl fabric", "tpmctl fabric --page fabric.html"],
     "top": ["tpmctl top --interval 2"],
     "doctor": ["tpmctl doctor --config /etc/tpm-agent/agent.toml"],
     "install": ["tpmctl install", "tpmctl install --root /mnt/image"],

@@ -3,39 +3,43 @@
 import ipaddress
 import os
 import sys
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+import typer
 
 from tpm.cli.agent import SocketOption
 from tpm.cli.options import JsonOption
 from tpm.cli.output import print_json, print_table, stdout
 from tpm.edge.daemon.control import DEFAULT_SOCKET, SOCKET_VARIABLE, ask
 from tpm.errors import InputError, SetupError
+from tpm.report.fabric_page import LINK_HEADINGS, link_rows, write_fabric_page
 
 _LEAST_PROBES = 10
 _PORTS_SHOWN = 3
 
 
 def fabric(
+    page: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw it in a self-contained HTML page.")
+    ] = None,
     socket: SocketOption = DEFAULT_SOCKET,
     as_json: JsonOption = False,
 ) -> None:
     """Show the routed fabric as this host has discovered it: each link's elephants and health."""
     _require_overlay(socket)
     report = ask(socket, "fabric")
+    if page:
+        write_fabric_page(report, page)
     if as_json:
         print_json(report)
     elif not report["links"]:
         stdout.print("No path has been traced yet. Send to a peer, or run `tpmctl probe PEER`.")
+    elif page:
+        stdout.print(f"wrote {page}")
     else:
-        print_table(
-            ["hop", "from", "to", "paths", "elephants", "utilisation", "health"],
-            (
-                [link[key] for key in ("hop", "a", "b", "paths", "elephants", "utilisation")]
-                + [_health(link)]
-                for link in report["links"]
-            ),
-        )
+        print_table(LINK_HEADINGS, link_rows(report["links"]))
 
 
 def is_address(text: str) -> bool:
@@ -67,27 +71,31 @@ def probe_peer(socket: Path, peer: str, count: int, as_json: bool) -> int:
         )
     _require_overlay(socket)
     count = count if count > 1 else _LEAST_PROBES
-    while (report := ask(socket, "probe", peer=peer, count=count))["progress"] == "tracing":
-        print("tracing, as fast as the routers answer", file=sys.stderr)
+    probe = partial(ask, socket, "probe", peer=peer, count=count)
+    if (report := probe())["progress"] == "tracing":
+        print(f"tracing the paths to {peer}, as fast as the routers answer", file=sys.stderr)
+    while report["progress"] == "tracing":
+        report = probe()
+    is_silent = report["progress"] == "opaque" and not report["has_agent"]
     paths = report["paths"]
     if as_json:
         print_json(report)
+    elif is_silent:
+        stdout.print(f"Neither {peer} nor any router on the way to it answers.")
     else:
         print_table(["hops", "uplink", "ports", "loss", "round trip", "queue"], map(_row, paths))
         if report["progress"] == "opaque":
             stdout.print("No router answers traceroute, so these ports may share paths.")
         if not report["has_agent"]:
-            stdout.print(f"{peer} does not answer probes. It may have no agent.")
-    return int(any(path["loss"] or path["carries_large"] is False for path in paths))
+            stdout.print(
+                f"Loss and delay are unknown: {peer} does not answer, and may have no agent."
+            )
+    return int(is_silent or any(path["loss"] or path["carries_large"] is False for path in paths))
 
 
 def _require_overlay(socket: Path) -> None:
     if ask(socket, "status").get("datapath") != "overlay":
         raise SetupError("this agent has a topology file and discovers nothing; see `tpmctl paths`")
-
-
-def _health(link: dict[str, Any]) -> str:
-    return f"drops {link['loss']:.1%}" if link["fault"] == "lossy" else link["fault"] or "ok"
 
 
 def _row(path: dict[str, Any]) -> list[str | None]:
@@ -101,6 +109,6 @@ def _row(path: dict[str, Any]) -> list[str | None]:
         " > ".join(hop or "*" for hop in path["hops"]) or None,
         path["uplink"],
         " ".join(ports),
-        "large packets" if path["carries_large"] is False else loss,
+        "all large packets" if path["carries_large"] is False else loss,
         *(None if delay_s is None else f"{1000 * delay_s:.2f} ms" for delay_s in delays_s),
     ]

@@ -12,14 +12,14 @@ import typer
 from rich.console import Group, RenderableType
 from rich.live import Live
 
-from tpm.cli.agent import SocketOption, flow_table, path_table
+from tpm.cli.agent import SocketOption, describe_mode, flow_table, path_table
 from tpm.cli.options import JsonOption
 from tpm.cli.output import print_json, stdout
 from tpm.edge.daemon.control import DEFAULT_SOCKET, ask
 from tpm.errors import InputError, SetupError
 from tpm.units import format_rate
 
-_OTHER_LINES = 10  # of the summary, the gaps and the tables' headings
+_OTHER_LINES = 11  # of the summary, the gaps and the tables' headings
 
 
 def top(
@@ -80,8 +80,11 @@ def _view(seen: dict[str, Any], rows: int | None) -> Iterator[RenderableType]:
     status, elephants = seen["status"], seen["elephants"]
     total = format_rate(sum(flow["rate_bps"] for flow in elephants))
     yield f"{status['host']} runs {status['scheme']}: {status['trouble'] or 'ready'}"
+    if "mode" in status:
+        yield f"mode: {describe_mode(status)}"
+    flows = "" if "mode" in status else f"flows {status['flows']}, "
     yield (
-        f"flows {status['flows']}, elephants {len(elephants)} at {total}, "
+        f"{flows}elephants {len(elephants)} at {total}, "
         f"moves {status['counters'].get('moves', 0)}, "
         f"failed links {len(status.get('failed_links', ()))}"
     )

@@ -9,10 +9,10 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import matplotlib
-from matplotlib.figure import Figure
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Rows = Iterable[Sequence[object]]
 
@@ -24,15 +24,18 @@ div { overflow-x: auto; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal; }
 th, td { padding: .3rem .8rem; text-align: right; border-bottom: 1px solid #d9dde4; }
 th:first-child, td:first-child { text-align: left; padding-left: 0; }
-figure { margin: 1rem 0; }
+figure { margin: 1rem 0; overflow-x: auto; }
 svg { max-width: 100%; height: auto; }
 """
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def draw_svg(draw: Callable[[Figure], None], height_in: float = 3.4) -> str:
+def draw_svg(draw: Callable[["Figure"], None], height_in: float = 3.4) -> str:
     """The same drawing always gives the same text."""
+    import matplotlib  # hypervisors lack it, and write pages without it
+    from matplotlib.figure import Figure
+
     style: dict[Any, object] = {
         "text.parse_math": False,
         "svg.fonttype": "none",
@@ -74,8 +77,12 @@ class Page:
         lines = [row("th", headings), *(row("td", cells) for cells in rows)]
         self._parts.append("<div><table>\n" + "\n".join(lines) + "\n</table></div>")
 
-    def figure(self, draw: Callable[[Figure], None], height_in: float = 3.4) -> None:
-        self._parts.append(f"<figure>{draw_svg(draw, height_in)}</figure>")
+    def figure(self, draw: Callable[["Figure"], None], height_in: float = 3.4) -> None:
+        self.svg(draw_svg(draw, height_in))
+
+    def svg(self, markup: str) -> None:
+        """The caller has escaped the names in it."""
+        self._parts.append(f"<figure>{markup}</figure>")
 
     def save(self, file: Path) -> None:
         lines = [

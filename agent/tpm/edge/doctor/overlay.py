@@ -4,7 +4,7 @@ import asyncio
 import json
 import shutil
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -60,22 +60,50 @@ def check_steering(config: OverlayConfig, status: dict[str, Any]) -> Iterator[Ch
     if not status.get("ready"):
         yield _of_steering(Verdict.SKIPPED, "only a running agent can probe")
         return
-    ask, report = partial(control.ask, config.file.control_socket), None
-    peers = dict.fromkeys(path["path"][-1] for path in ask("paths")["paths"])
-    for peer in list(peers)[:_PEERS_TRIED]:
-        answers = (ask("probe", peer=peer) for _ in range(_PATIENCE))
-        report = next((answer for answer in answers if answer["progress"] != "tracing"), report)
-        if report and len(report["paths"]) > 1:
-            break
-    if report is None:
-        found = "no peer has been sent tunnel packets by the uplinks"
-        fix = "check overlay.uplinks; DPDK and hardware offload bypass tc, and cannot be steered"
-        yield _of_steering(Verdict.WARNING, found, fix)
-    else:
+    ask = partial(control.ask, config.file.control_socket)
+    if report := _probe_a_peer(ask):
         yield from _paths(report)
+        if report["progress"] == "traced" and not ask("top_hop_decides", peer=report["peer"]):
+            yield _answers_vary(report["peer"])
+    else:
+        yield _no_traffic(config.file.overlay.uplinks)
     for link in status["failed_links"]:
         found = f"the link {link['a']} > {link['b']} is avoided: {link['fault']}"
         yield CheckResult("fabric", Verdict.PROBLEM, found, "see `tpmctl fabric`, and mend it")
+
+
+def _probe_a_peer(ask: Callable[..., Any]) -> dict[str, Any] | None:
+    """The farthest peers are tried first, as only they have a choice of paths."""
+    farthest_first = sorted(ask("paths")["paths"], key=lambda path: -len(path["path"]))
+    reports = []
+    for peer in list(dict.fromkeys(path["path"][-1] for path in farthest_first))[:_PEERS_TRIED]:
+        answers = (ask("probe", peer=peer) for _ in range(_PATIENCE))
+        if report := next((each for each in answers if each["progress"] != "tracing"), None):
+            if report["progress"] == "traced" and len(report["paths"]) > 1:
+                return dict(report)
+            reports.append(report)
+    return reports[0] if reports else None
+
+
+def _no_traffic(uplinks: Sequence[str]) -> CheckResult:
+    routes = [r for family in "46" for r in _json("ip", "-json", f"-{family}", "route")]
+    hops = (hop for route in routes for hop in route.get("nexthops", [route]))
+    exits = {hop["dev"] for hop in hops if "gateway" in hop or "via" in hop}
+    found = f"no tunnel packet has left by {' or '.join(uplinks)}"
+    if exits and exits.isdisjoint(uplinks):
+        found += f", and this host's routes lead out by {' and '.join(sorted(exits))}"
+        return _of_steering(Verdict.WARNING, found, "name the right interface in overlay.uplinks")
+    fix = "run `tpmctl probe PEER` and try again; DPDK and hardware offload cannot be steered"
+    return _of_steering(Verdict.WARNING, found, fix)
+
+
+def _answers_vary(peer: str) -> CheckResult:
+    found = (
+        f"routers on the way to {peer} answer from their outgoing interface, or have parallel "
+        "links, so some collisions on the way down are missed"
+    )
+    fix = "use unnumbered links" if ":" in peer else "set icmp_errors_use_inbound_ifaddr=1"
+    return _of_steering(Verdict.WARNING, found, f"on Linux routers, {fix}")
 
 
 def _paths(report: dict[str, Any]) -> Iterator[CheckResult]:
@@ -97,10 +125,6 @@ def _paths(report: dict[str, Any]) -> Iterator[CheckResult]:
         yield _of_steering(Verdict.PROBLEM, found, fix)
     else:
         yield _of_steering(Verdict.SKIPPED, f"{peer} is in this rack, with one path to it")
-    if not report["top_hop_decides"]:
-        found = "ports with one top router differ below it, so some collisions cannot be counted"
-        fix = "none for parallel links; on Linux routers, set icmp_errors_use_inbound_ifaddr=1"
-        yield _of_steering(Verdict.WARNING, found, fix)
     if report["has_agent"] and all(path["carries_large"] is False for path in paths):
         found = f"no path to {peer} carries packets of {report['large_bytes']} bytes"
         yield CheckResult("fabric", Verdict.WARNING, found, "give the fabric the uplink's MTU")

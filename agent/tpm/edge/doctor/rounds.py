@@ -71,7 +71,8 @@ def _agent(agent: Agent, status: Status) -> CheckResult:
     if running != (agent.scheme.host, file.scheme, config.settings.model_dump(mode="json")):
         found = "it runs another configuration than the file's"
         return _of_agent(Verdict.WARNING, found, "systemctl reload tpm-agent")
-    return _of_agent(Verdict.OK, f"ready, with {status['flows']} flows")
+    followed = "elephants" if isinstance(config, OverlayConfig) else "flows"
+    return _of_agent(Verdict.OK, f"ready, with {status[followed]} {followed}")
 
 
 def _broker(status: Status, table: str) -> CheckResult:

@@ -5,11 +5,12 @@ import contextlib
 import ipaddress
 import socket
 import statistics
+import time
 from collections import Counter
 from typing import Any
 
-from tpm.edge.overlay.layout import PeerEvent
-from tpm.edge.overlay.peers import PathState, Peer, Progress
+from tpm.edge.overlay.layout import Label, PeerEvent
+from tpm.edge.overlay.peers import PORTS, PathState, Peer, Progress
 from tpm.edge.overlay.prober import SentProbe, extra_delay_s
 from tpm.edge.overlay.session import Session
 from tpm.edge.overlay.trials import ECHO_AT_ONCE
@@ -20,7 +21,9 @@ MAX_COUNT = 100
 
 _DISCOVERY_S = 4.0
 _PROBING_S = 3.0
-_ALIASES_CHECKED = 4
+_PORTS_COMPARED = 8
+_COMPARING_S = 6.0
+_ANSWER_S = 0.5
 _NO_PEER = "this host has sent no tunnel packet since the agent started, so it has no peer"
 
 
@@ -51,6 +54,9 @@ async def probe(session: Session, peer: str, count: int = 10) -> dict[str, Any]:
     large = [session.trials.send_large(target, state, 1, ECHO_AT_ONCE) for state in states]
     await prober.wait([small for _, small in large])
     target.has_agent |= any(sent.echo for probes in rounds for sent in probes)
+    is_silent = target.progress is Progress.OPAQUE and not target.has_agent
+    if is_silent and not target.is_steady and target.address in session.peers:
+        session.forget(target)  # such as a mistyped address
     return {
         "peer": target.address,
         "local": target.local,
@@ -58,13 +64,33 @@ async def probe(session: Session, peer: str, count: int = 10) -> dict[str, Any]:
         "progress": target.progress,
         "has_agent": target.has_agent,
         "probes_left_by_uplink": any(sent.left_by for probes in rounds for sent in probes),
-        "top_hop_decides": await _top_hop_decides(session, target),
         "large_bytes": session.trials.large_bytes,
         "paths": [
             _describe(session, target, state, [(each[n], each) for each in rounds], large[n])
             for n, state in enumerate(states)
         ],
     }
+
+
+async def top_hop_decides(session: Session, peer: str) -> bool:
+    """Whether ports that share a top router also share the next hop, as discovery supposes."""
+    target, prober = known_peer(session, peer), session.prober
+    states = [state for state in target.paths if len(state.hops) > 2]
+    if not states:
+        return True
+    top = len(states[0].hops) // 2
+    pairs = {(s.hops[top], s.hops[top + 1]) for s in states if all(s.hops[top : top + 2])}
+    compared, deadline_s = 0, time.monotonic() + _COMPARING_S
+    while len(pairs) == len(dict(pairs)):
+        if compared == _PORTS_COMPARED or time.monotonic() > deadline_s:
+            return True
+        label = Label(target.rng.choice(PORTS), states[0].label.ifindex)
+        upper, lower = (prober.send(target, label, 0, ttl=hop + 1) for hop in (top, top + 1))
+        await prober.wait([upper, lower], timeout_s=_ANSWER_S)
+        if upper.router and lower.router:
+            pairs.add((upper.router, lower.router))
+            compared += 1
+    return False
 
 
 def _describe(
@@ -86,17 +112,6 @@ def _describe(
         "extra_delay_s": statistics.median(extra_s for _, extra_s in echoed) if echoed else None,
         "carries_large": large[0].arrived if large[1].echo else None,
     }
-
-
-async def _top_hop_decides(session: Session, peer: Peer) -> bool:
-    """Whether ports that share a top router also share the next, as discovery supposes."""
-    aliases = [(k, s) for k, s in peer.path_of.items() if k != s.label and len(s.hops) > 2]
-    sent = []
-    for label, state in aliases[:_ALIASES_CHECKED]:
-        hop = len(state.hops) // 2 + 1
-        sent.append((session.prober.send(peer, label, 0, ttl=hop + 1), state.hops[hop]))
-    await session.prober.wait([trace for trace, _ in sent])
-    return all(None in (trace.router, known) or trace.router == known for trace, known in sent)
 
 
 def _parse(address: str) -> str:

@@ -2,14 +2,15 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from tpm.edge.datapath import Gauges, LinkGauges
 from tpm.edge.overlay.elephants import FORGET_S, Elephant
-from tpm.edge.overlay.inspection import known_peer, probe
+from tpm.edge.overlay.inspection import known_peer, probe, top_hop_decides
 from tpm.edge.overlay.layout import FlowCounts, FlowKey
 from tpm.edge.overlay.peers import PathState, Progress
+from tpm.edge.overlay.routers import group_addresses
 from tpm.edge.overlay.session import Session
 from tpm.schemes.paths import TunnelPath
 
@@ -37,7 +38,7 @@ def status(session: Session) -> dict[str, Any]:
         report["broker"] = session.sharing.connection.status()
     if mode == "observing":
         report["collisions"] = [
-            _name(elephant.key) | {"link": link, "free_port": free.label.port}
+            _name(elephant.key) | _ends(session, link) | {"free_port": free.label.port}
             for elephant, link, free in session.collisions()
         ]
     return report
@@ -56,7 +57,7 @@ def gauges(session: Session) -> Gauges:
 
 
 def link_gauges(session: Session) -> LinkGauges:
-    links = sorted(fabric(session)["links"], key=lambda k: (not k["fault"], -(k["elephants"] or 0)))
+    links = sorted(_links(session), key=lambda k: (not k["fault"], -(k["elephants"] or 0)))
     shown = links[:MAX_LINK_SERIES]
     return {
         "link_failed": (
@@ -109,37 +110,25 @@ def paths(session: Session, destination: str | None = None) -> dict[str, Any]:
 
 
 def fabric(session: Session) -> dict[str, Any]:
-    """The links of this host's paths. Elephants are None where it does not follow the counts."""
-    failed, links = session.health.failed, []
-    for link in session.links:
-        crossing = session.links.crossing(link)
-        peer, state = crossing[0]
-        place = session.links.chain(peer, state).index(link)
-        a, b = session.links.ends(peer, state, place)
-        load = session.answers.link_state(link) if session.sharing.hears_load(link) else None
-        links.append(
-            {
-                "link": link,
-                "a": a,
-                "b": b,
-                "hop": place,
-                "paths": len(crossing),
-                "elephants": load and load.elephants,
-                "utilisation": load and round(load.utilisation, 2),
-                "fault": failed[link].fault if link in failed else None,
-                "loss": round(failed[link].loss, 3) if link in failed else 0.0,
-            }
-        )
+    """The routers and links of this host's paths."""
+    ways = [(peer, state) for peer in session.peers.values() for state in peer.paths]
+    chains = [(peer, s, chain) for peer, s in ways if (chain := session.links.chain(peer, s))]
+    # A peer with no agent does not say which of its links a path ends in.
+    departures = (
+        (hop, link if state.far_interface or place < len(state.hops) else None)
+        for _, state, chain in chains
+        for place, (hop, link) in enumerate(zip(state.hops, chain[1:], strict=False), 1)
+        if hop
+    )
     return {
         "host": session.config.host,
         "routers_answer_from": "loopback" if session.links.by_loopback else "interface",
-        "links": sorted(links, key=lambda link: (link["hop"], link["link"])),
+        "routers": group_addresses(departures),
+        "links": sorted(_links(session), key=lambda link: (link["hop"], link["link"])),
         "paths": [
-            {"peer": peer.address, "port": s.label.port, "links": session.links.chain(peer, s)}
-            | {"hops": [peer.local, *s.hops, peer.address]}
-            for peer in session.peers.values()
-            for s in peer.paths
-            if s.hops
+            {"peer": peer.address, "port": state.label.port, "links": chain}
+            | {"hops": [peer.local, *state.hops, peer.address]}
+            for peer, state, chain in chains
         ],
     }
 
@@ -149,23 +138,49 @@ COMMANDS: dict[str, Callable[..., Any]] = {
     "paths": paths,
     "fabric": fabric,
     "probe": probe,
+    "top_hop_decides": top_hop_decides,
 }
 
 
 def _mode(session: Session) -> tuple[str, str | None]:
     """How elephants are placed, and why not by shared counts."""
-    done = [p for p in session.peers.values() if p.progress in (Progress.TRACED, Progress.OPAQUE)]
-    remote = [peer for peer in done if len(peer.paths[0].hops) != 1] if done else []
-    if session.config.file.overlay.mode == "observe":
+    peers, section = session.peers.values(), session.config.file.overlay
+    traced = [peer for peer in peers if peer.progress is Progress.TRACED]
+    in_other_racks = [peer for peer in traced if (peer.hop_count or 0) > 1]
+    opaque = [peer for peer in peers if peer.progress is Progress.OPAQUE]
+    if section.mode == "observe":
         return "observing", 'overlay.mode is "observe"'
-    if remote and all(len(peer.paths) == 1 for peer in remote):
+    if in_other_racks and all(len(peer.paths) == 1 for peer in in_other_racks):
         return "not steering", "every source port takes the same path"
+    if opaque and not traced and not any(peer.has_agent for peer in opaque):
+        return "not steering", "no router answers traceroute, and no peer answers probes"
     if not session.sharing.connection.connected:
-        no_broker = session.config.file.overlay.broker is None
-        return "probes only", "no broker is set" if no_broker else "the broker is not connected"
-    if remote and all(peer.progress is Progress.OPAQUE for peer in remote):
+        why = "the broker is not connected" if section.broker else "no broker is set"
+        return "probes only", why
+    if not in_other_racks and any(peer.has_agent for peer in opaque):
         return "probes only", "no router answers traceroute"
     return "shared counts", None
+
+
+def _links(session: Session) -> Iterator[dict[str, Any]]:
+    """Elephants are None where this host does not follow the counts."""
+    for link in session.links:
+        load = session.answers.link_state(link) if session.sharing.hears_load(link) else None
+        failed = session.health.failed.get(link)
+        yield _ends(session, link) | {
+            "paths": len(session.links.crossing(link)),
+            "elephants": load and load.elephants,
+            "utilisation": load and round(load.utilisation, 2),
+            "fault": failed and failed.fault,
+            "loss": round(failed.loss, 3) if failed else 0.0,
+        }
+
+
+def _ends(session: Session, link: str) -> dict[str, Any]:
+    (peer, state), *_ = session.links.crossing(link)
+    place = session.links.chain(peer, state).index(link)
+    a, b = session.links.ends(peer, state, place)
+    return {"link": link, "a": a, "b": b, "hop": place}
 
 
 def _collisions(session: Session) -> int:

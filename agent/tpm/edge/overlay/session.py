@@ -182,7 +182,7 @@ class Session(contextlib.ExitStack):
     def _tidy(self, now_s: float) -> None:
         self.fabric.tidy()
         for peer in [p for p in self.peers.values() if now_s - p.active_s > FORGET_PEER_S]:
-            self._forget(peer)
+            self.forget(peer)
 
     def _read(self) -> None:
         for record in self._ring.read():
@@ -200,7 +200,7 @@ class Session(contextlib.ExitStack):
         """One packet, such as a broadcast's copy, is not worth a discovery. A second is."""
         known = self.peers.get(event.peer)
         if known and (known.local, known.tunnel_port) != (event.local, event.tunnel_port):
-            self._forget(known)
+            self.forget(known)
         if event.tunnel_port not in self.config.file.overlay.tunnels:
             return None  # from before a change of configuration
         peer = self.fabric.note_traffic(event)
@@ -231,7 +231,7 @@ class Session(contextlib.ExitStack):
     def _place(self, flow: Flow) -> None:
         self.agent.observe(ElephantFound(flow))
 
-    def _forget(self, peer: Peer) -> None:
+    def forget(self, peer: Peer) -> None:
         self.discovery.forget(peer)
         self.prober.forget(peer)
         self.fabric.forget(peer)
