@@ -38,7 +38,7 @@ def write_fabric_page(report: dict[str, Any], file: Path) -> None:
         page.paragraph(
             "Paths begin at the black dot, which is this host. A number on a link counts the "
             "elephants of all hosts: blue for one, amber for more. A dashed red link has failed. "
-            "A box is a router. Its addresses share the box where the paths prove them to be its own."
+            "A box is a router, with the addresses that the paths prove to be its own."
         )
         page.heading("Links")
         page.paragraph("Counts are followed only where this host's elephants could go.")
