@@ -81,7 +81,7 @@ def _broker(status: Status, table: str) -> CheckResult:
     broker = status["broker"]
     if broker["connected"]:
         return _of_broker(Verdict.OK, f"connected to {broker['address']}, and messages come back")
-    fix = "start the broker, or correct its ACL, or the address and credentials configured here"
+    fix = f"start the broker, or correct its ACL, or its address and credentials in [{table}]"
     return _of_broker(Verdict.PROBLEM, broker["trouble"], fix)
 
 

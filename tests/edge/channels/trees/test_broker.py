@@ -118,6 +118,7 @@ def test_the_manuals_acl_suffices_and_a_missing_rule_is_trouble(tmp_path, port, 
                     if missing:
                         await until(lambda: "ACL" in (a.trouble or ""))
                         assert not a.status()["broker"]["connected"]
+                        assert a.counters["reports_sent"]
                     else:
                         await passes(a, b, 1)
                         await until(lambda: not a.trouble and not b.trouble)

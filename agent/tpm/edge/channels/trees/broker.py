@@ -35,7 +35,7 @@ class Broker(Channel):
             self._gap_s = settings.share_s
             self._messages = Messages(services.config.topology, settings.topic)
             self._connection = MqttConnection(
-                settings, heartbeat=self._report, receive=self._read, changed=_log_state
+                settings, heartbeat=self._heartbeat, receive=self._read, changed=_log_state
             )
             self._connection.subscribe(self._messages.every_topic)
 
@@ -58,6 +58,11 @@ class Broker(Channel):
             self._changed.clear()
             self.services.counters["reports_sent"] += connection.publish(self._report())
             await asyncio.sleep(self._gap_s)
+
+    def _heartbeat(self) -> Message:
+        if self._connection:  # while it is being made, it asks only to learn the topic
+            self.services.counters["reports_sent"] += 1
+        return self._report()
 
     def _report(self) -> Message:
         # The clock makes a restarted agent's reports count as later than its old ones.
