@@ -9,6 +9,8 @@ from typing import Any
 from tpm.edge.agent import Agent
 from tpm.edge.daemon.control import Commands
 
+_VERSION = version("tpm-agent")
+
 
 def commands(agent: Agent) -> Commands:
     return {"status": partial(status, agent), **agent.datapath.commands()}
@@ -21,7 +23,7 @@ def status(agent: Agent) -> dict[str, Any]:
         "scheme": file.scheme,
         "ready": agent.ready.is_set(),
         "trouble": agent.trouble,
-        "version": version("tpm-agent"),
+        "version": _VERSION,
         "pid": os.getpid(),
         "flows": len(agent.datapath.flows),
         "elephants": sum(flow.elephant for flow in agent.datapath.flows),

@@ -64,7 +64,7 @@ class Answers:
         """The name of a peer's own link begins with `>`."""
         rate_bps = rate_bps or (self._host_rate_bps if link[0] == ">" else self._fabric_rate_bps)
         elephants, load_bps = self._sharing.load(link)
-        return LinkState(link, rate_bps, min(1.0, load_bps / rate_bps), 0, elephants)
+        return LinkState(link, rate_bps, load_bps / rate_bps, 0, elephants)
 
     def _from_reports(self, request: Request, peer: Peer | None) -> Observation:
         if isinstance(request, ReceiverQuery) and peer:

@@ -17,6 +17,7 @@ FORGET_S = 10.0
 _TENANT_SHARE = 8
 """One VNI may fill this part of the table."""
 _RATE_WINDOW_S = 0.35
+_HEADROOM = 4
 
 
 @dataclass(eq=False)
@@ -56,6 +57,24 @@ class Elephants:
 
     def get(self, flow_id: int) -> Elephant | None:
         return self._by_id.get(flow_id)
+
+    def demands_bps(self) -> dict[Flow, int]:
+        """What each elephant that is sending would take of a link that it had to itself.
+
+        Its rate says too little: a collision holds it down, and TCP takes a while to recover.
+        So one that takes a fair part of its uplink is supposed to want all that it can get there.
+        """
+        wishes_bps = {flow: _HEADROOM * flow.rate_bps for flow in self.flows if flow.rate_bps}
+        demands_bps = {}
+        for uplink in {flow.path.ports[0] for flow in wishes_bps}:
+            flows = sorted(
+                (f for f in wishes_bps if f.path.ports[0] == uplink), key=wishes_bps.__getitem__
+            )
+            left_bps = self._rate_bps
+            for place, flow in enumerate(flows):
+                demands_bps[flow] = round(min(wishes_bps[flow], left_bps / (len(flows) - place)))
+                left_bps -= demands_bps[flow]
+        return demands_bps
 
     def adopt(self, now_s: float) -> None:
         """Take up the elephants of an earlier agent, which keep their labels."""

@@ -91,15 +91,14 @@ class Fabric:
     def share_load(self) -> None:
         """Tell the other hosts which links this one's elephants cross now."""
         counts, rates_bps, now_s = Counter[str](), Counter[str](), time.monotonic()
-        for elephant in self._elephants:
-            flow, peer = elephant.flow, self.peers.get(elephant.key.peer)
-            if flow.rate_bps and peer:
+        for flow, demand_bps in self._elephants.demands_bps().items():
+            if peer := self.peers.get(flow.destination):
                 if peer not in self._elephant_s:
                     self._resubscribe_soon()
                 self._elephant_s[peer], peer.has_elephants = now_s, True
                 for link in (*map(str, flow.path.links), receiver_link(peer.address)):
                     counts[link] += 1
-                    rates_bps[link] += round(flow.rate_bps)
+                    rates_bps[link] += demand_bps
         loads = {link: Load(elephants=n, rate_bps=rates_bps[link]) for link, n in counts.items()}
         self._sharing.set_own(loads)
 
