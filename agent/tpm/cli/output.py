@@ -43,14 +43,14 @@ def print_notes_as_they_come() -> None:
     notes.log.propagate = False
 
 
-def print_json(document: Any) -> None:
+def print_json(document: Any, indent: int | None = 2) -> None:
     """Print a result, with the notes taken so far at the head of its `notes`.
 
     A command that should have the key even when there are none passes `"notes": []`.
     """
     if _note_printer.printed and isinstance(document, dict):
         document = document | {"notes": [*_note_printer.printed, *document.get("notes", [])]}
-    print(json.dumps(document, indent=2, allow_nan=False))
+    print(json.dumps(document, indent=indent, allow_nan=False))
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

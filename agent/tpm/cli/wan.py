@@ -19,7 +19,9 @@ from tpm.cli.output import print_json, print_table, stderr, stdout
 from tpm.cli.progress import show_progress
 from tpm.cli.results import ReportOption, prepare_report
 from tpm.errors import InputError
+from tpm.garbage import seldom_collecting
 from tpm.notes import note
+from tpm.progress import tracked
 from tpm.topology import load_topology
 from tpm.workload.demands import random_demands, read_demands
 
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
     from tpm.schemes.controller.wan.evaluation import Evaluation
 
 DEFAULT_LOAD = 0.9
+_MAX_INDENTED = 2500  # pairs; Python writes indented JSON several times as slowly
 
 
 def wan(
@@ -80,18 +83,19 @@ def wan(
     if load:
         demands = scaled_to(topology, demands, load)
     prepare_report(folder)
-    with show_progress() as progress:
+    about = report.describe(topology, demands, are_random=not demands_file)
+    with seldom_collecting(), show_progress() as progress:
         evaluations = compare(topology, demands, paths, propagation, progress)
-    about = report.describe(topology, demands)
-    if folder:
-        from tpm.report.wan_page import write_report  # matplotlib is optional, and slow to import
+        if folder:
+            from tpm.report.wan_page import write_report  # matplotlib is optional, and slow to load
 
-        stderr.print(f"wrote {write_report(folder, about, topology, evaluations)}")
-    if as_json:
-        results = [_result(evaluation) for evaluation in evaluations]
-        print_json(
-            {"topology": topology.name, "pairs": len(demands), "results": results, "notes": []}
+            stderr.print(f"wrote {write_report(folder, about, topology, evaluations, progress)}")
+        results = (
+            list(map(_result, tracked(evaluations, "listing hops", progress))) if as_json else []
         )
+    if as_json:
+        document = {"topology": topology.name, "pairs": len(demands), "results": results}
+        print_json(document | {"notes": []}, indent=2 if len(demands) <= _MAX_INDENTED else None)
         return
     stdout.print(about)
     print_table(report.HEADINGS, map(report.row, evaluations))

@@ -16,9 +16,10 @@ HEADINGS = (
 )
 
 
-def describe(topology: Topology, demands: Sequence[Demand]) -> str:
+def describe(topology: Topology, demands: Sequence[Demand], are_random: bool) -> str:
     offered = format_rate(sum(demand.rate_bps for demand in demands))
-    return f"{topology.name}: {len(demands)} pairs send {offered} in all"
+    how = ", at random rates" if are_random else ""
+    return f"{topology.name}: {len(demands)} pairs send {offered} in all{how}"
 
 
 def row(evaluation: Evaluation) -> list[object]:

@@ -7,6 +7,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from tpm.progress import Progress, tracked
 from tpm.report import wan
 from tpm.report.layout import place_sites
 from tpm.report.maps import LinkMap, Scale, draw_maps
@@ -27,13 +28,18 @@ _MAX_NAMED_SITES = 60
 
 
 def write_report(
-    folder: Path, about: str, topology: Topology, evaluations: Sequence[Evaluation]
+    folder: Path,
+    about: str,
+    topology: Topology,
+    evaluations: Sequence[Evaluation],
+    progress: Progress,
 ) -> Path:
     figures = ([getattr(each, name) for name in _FIGURES] for each in evaluations)
     write_csv(folder / "results.csv", _FIGURES, figures)
     links = ([each.scheme, *link] for each in evaluations for link in each.links)
     write_csv(folder / "links.csv", ["scheme", *LinkLoad._fields], links)
-    hops = ([each.scheme, *hop] for each in evaluations for hop in each.hops())
+    listed = tracked(evaluations, "writing the report", progress)
+    hops = ([each.scheme, *hop] for each in listed for hop in each.hops())
     write_csv(folder / "hops.csv", ["scheme", *PairHop._fields], hops)
 
     page = Page("Wide-area plans")

@@ -1,14 +1,13 @@
 """What is simulated: a workload on a network, and each of the schemes that are compared on it."""
 
-import gc
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from pydantic import ValidationError
 
 from tpm.errors import InputError, unknown
+from tpm.garbage import seldom_collecting
 from tpm.schemes.base import Scheme, Settings
 from tpm.schemes.failures.settings import GuardedSettings
 from tpm.schemes.paths import DiscoveredPaths, PathSource, TopologyPaths
@@ -38,17 +37,6 @@ MAX_HOSTS = 30_000
 MAX_SEARCHED = 15_000_000
 """Hosts times nodes: but on a fat-tree, each host keeps a search of the whole graph."""
 MAX_TICKS = 100_000_000
-
-
-@contextmanager
-def _seldom_collecting() -> Iterator[None]:
-    """A run holds millions of objects and makes few cycles, so looking for them is wasted time."""
-    thresholds = gc.get_threshold()
-    gc.set_threshold(10_000_000)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*thresholds)
 
 
 @dataclass(frozen=True)
@@ -149,7 +137,7 @@ class Experiment:
         if not all(change.alive for change in self.changes):
             raise InputError("routing protocols are not simulated, so no routed link can go down")
 
-    @_seldom_collecting()
+    @seldom_collecting()
     def run(
         self, contender: Contender, seed: int, report: Callable[[float], None] | None = None
     ) -> Run:

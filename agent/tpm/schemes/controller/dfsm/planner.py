@@ -9,6 +9,7 @@ the pair's traffic off (roll back) and putting it on the new route (reassign).
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
+from statistics import fmean
 
 import numpy as np
 
@@ -33,8 +34,8 @@ from tpm.topology import Port, Topology
 from tpm.workload.demands import Demand
 
 ADJUSTMENTS = 3
-MAX_TRIALS = 3000
-"""In one adjustment of a plan that no controller is waiting for."""
+TRIAL_LINKS = 20_000
+"""Bounds an adjustment that has no `max_trials`: its trials times the links of a mean path."""
 LEAST_GAIN = 1e-6  # less is rounding
 
 
@@ -98,8 +99,10 @@ class Planner:
                 self._commit(pair, kept)
         self._place_the_rest()
 
-    def plan(self, max_trials: int = MAX_TRIALS) -> None:
+    def plan(self, max_trials: int | None = None) -> None:
         """Adjust until nothing improves, as a controller would under steady demands."""
+        if max_trials is None:
+            max_trials = round(TRIAL_LINKS / fmean([len(path) for path in self.table.paths] or [1]))
         for _ in range(ADJUSTMENTS):
             changes = self.adjust(max_trials)
             self._settle()
@@ -120,7 +123,7 @@ class Planner:
             if routes[pair] is not allocation.route:
                 self.allocations[pair] = Allocation(allocation.paths, routes[pair])
 
-    def adjust(self, max_trials: int = MAX_TRIALS) -> int:
+    def adjust(self, max_trials: int) -> int:
         """Take paths from oversatisfied pairs, give paths to unsatisfied ones, count the changes.
 
         An adjustment that runs out of trials goes on from there the next time.

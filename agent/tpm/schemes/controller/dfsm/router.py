@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import permutations
 
 from tpm.schemes.controller.dfsm.allocation import share_change
-from tpm.schemes.controller.dfsm.planner import MAX_TRIALS, Planner
+from tpm.schemes.controller.dfsm.planner import Planner
 from tpm.schemes.controller.dfsm.settings import DfsmSettings
 from tpm.schemes.controller.routing.route import (
     Pair,
@@ -70,7 +70,7 @@ class Dfsm(Router[DfsmSettings]):
             urgent = self._planner.relieve()
         else:
             self._planner = Planner(topology, demands, settings)
-            self._planner.plan(settings.max_trials if settings.measure else MAX_TRIALS)
+            self._planner.plan(settings.max_trials if settings.measure else None)
             urgent = self._planner.allocations.keys()
         self._publish(urgent)
 

@@ -78,23 +78,24 @@ class Candidates:
                     heappush(heap, (len(path), False, start, excluded, path))
                 continue
             yield path
+            behind = set(start)
             for length in range(len(start), len(path)):
-                start, excluded = path[:length], (*excluded, path[length])
-                if onward := [distances[s] for s in self._next(start, excluded)]:
-                    heappush(heap, (length + 1 + min(onward), True, start, excluded, ()))
+                excluded = (*excluded, path[length])
+                behind.add(path[length])
+                neighbours = self._neighbours[path[length - 1]]
+                if onward := [
+                    distances[s] for s in neighbours if s not in behind and s not in excluded
+                ]:
+                    heappush(heap, (length + 1 + min(onward), True, path[:length], excluded, ()))
                 excluded = ()
-
-    def _next(self, start: SwitchPath, excluded: SwitchPath) -> list[str]:
-        return [s for s in self._neighbours[start[-1]] if s not in excluded and s not in start]
 
     def _complete(
         self, start: SwitchPath, excluded: SwitchPath, distances: Mapping[str, int]
     ) -> SwitchPath:
         """The shortest path of a set, by A*, or () if the set is empty."""
         visited = set(start)
-        heap = sorted(
-            (distances[s] + len(start), distances[s], s, start) for s in self._next(start, excluded)
-        )
+        first = (s for s in self._neighbours[start[-1]] if s not in visited and s not in excluded)
+        heap = sorted((distances[s] + len(start), distances[s], s, start) for s in first)
         while heap:
             _, distance, switch, before = heappop(heap)
             if switch not in visited:
