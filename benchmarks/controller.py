@@ -22,19 +22,19 @@ from tpm.workload.demands import random_demands
 
 
 def planning(arguments):
-    """All pairs of each network, with ECMP's busiest link at 90%."""
+    """All pairs of each network, with ECMP's busiest link at 90%. In seconds of CPU."""
     for file in [*arguments.files, Path(str(files("topohub") / "data/sndlib/germany50.json"))]:
         topology = load_topology(file, 10**10)
         demands = scaled_to(topology, random_demands(topology, random.Random(0)), 0.9)
-        start_s = time.perf_counter()
+        start_s = time.process_time()
         Planner(topology, demands, DfsmSettings()).plan()
-        print(f"{file.stem}: {len(demands)} pairs in {time.perf_counter() - start_s:.2f} s")
+        print(f"{file.stem}: {len(demands)} pairs in {time.process_time() - start_s:.2f} s")
         router = Dfsm(DfsmSettings(), random.Random(0))
         router.declare(demands)
         router.rewire(topology, topology.switches)
-        start_s = time.perf_counter()
+        start_s = time.process_time()
         router.rewire(replace(topology, links=topology.links[1:]), topology.switches)
-        print(f"  around a failed link in {time.perf_counter() - start_s:.2f} s")
+        print(f"  around a failed link in {time.process_time() - start_s:.2f} s")
 
 
 def outage(arguments):
