@@ -1,6 +1,6 @@
 """Transfers under seeded random faults. As root: python -m benchmarks.soak --scheme tpm
 
-It fails unless every transfer arrives intact, the bridges end with the rules that they began with,
+It fails unless every transfer arrives intact, the hosts end with the rules that they began with,
 and memory stays flat. The agent of h0 is never killed, so that a leak would have time to show.
 """
 
@@ -39,7 +39,9 @@ class Faults:
         self._lab, self._rng, self._hosts = lab, rng, hosts_of(lab)
         graph = lab.topology
         self._links = [k for k in graph.links if not (graph.is_host(k.a) or graph.is_host(k.b))]
-        self.kinds = ["link_down", "blackhole", "agent", "reload", "vswitchd", "ovsdb", "wipe"]
+        self.kinds = ["link_down", "blackhole", "agent", "reload", "wipe"]
+        if not lab.plan.routed:
+            self.kinds += ["vswitchd", "ovsdb"]
         if lab.daemon("mosquitto").process:
             self.kinds.append("broker")
 
@@ -76,7 +78,11 @@ class Faults:
 
     @contextmanager
     def wipe(self):
-        ofctl(self._lab, self._rng.choice(self._hosts).name, "del-flows")
+        host = self._rng.choice(self._hosts)
+        if self._lab.plan.routed:
+            run(["tc", "qdisc", "del", "dev", host.uplinks[0], "clsact"], host.namespace)
+        else:
+            ofctl(self._lab, host.name, "del-flows")
         yield
 
 
@@ -120,7 +126,10 @@ def _connects(endpoint, address):
 
 
 def rules_of(lab):
-    """Everything on the bridges but the addresses that they have learnt, which time out."""
+    """Everything on the bridges but learnt addresses; on routers, the paths that are avoided."""
+    if lab.plan.routed:
+        paths = ((host.name, path) for host in hosts_of(lab) for path in host.ask("paths")["paths"])
+        return {(host, *path["path"]) for host, path in paths if path["health"] != "ok"}
     return {
         (host, line.strip())
         for host in lab.topology.hosts
@@ -140,9 +149,12 @@ def settled_rules(lab):
     return rules_of(lab)
 
 
-def soak(scheme: str = "tpm", minutes: float = 20, seed: int = 0):
+def soak(scheme: str = "tpm", fabric: str = "kernel", minutes: float = 20, seed: int = 0):
     rng, stop, done, memory = random.Random(seed), Event(), Counter(), []
-    with lab_of(TOPOLOGY, scheme, seed=seed) as lab, ThreadPoolExecutor(8) as threads:
+    with (
+        lab_of(TOPOLOGY, scheme, fabric=fabric, seed=seed) as lab,
+        ThreadPoolExecutor(8) as threads,
+    ):
         hosts, faults, at_first = hosts_of(lab), Faults(lab, rng), settled_rules(lab)
         survivor = hosts[0].agent.process
         pairs = itertools.permutations(lab.topology.hosts, 2)
@@ -159,7 +171,9 @@ def soak(scheme: str = "tpm", minutes: float = 20, seed: int = 0):
                 time.sleep(rest_s)
                 for host in hosts:
                     host.wait_until_ready()
-                    host.ovs.switch.wait_until((host.ovs.directory / "br-tpm.mgmt").exists, "open")
+                    if not lab.plan.routed:
+                        management = host.ovs.directory / "br-tpm.mgmt"
+                        host.ovs.switch.wait_until(management.exists, "open")
                 done[kind] += 1
                 elapsed_s += lasts_s + rest_s
                 memory.append(megabytes(survivor.pid))
