@@ -1,7 +1,7 @@
 """The guest under QEMU, and how it takes a host's place in a lab.
 
-QEMU runs in a network namespace that holds nothing but the guest's one interface, so the guest
-reaches whatever a test cables to that interface and nothing else.
+QEMU runs in a network namespace that holds nothing but a tap for each of the guest's cards, so the
+guest reaches whatever a test cables to those and nothing else. The card `ethN` ends in `tapN`.
 """
 
 import contextlib
@@ -11,12 +11,15 @@ import subprocess
 
 from tests.labs import unique_name
 from tests.support import wait_until
-from tpm.lab.cabling import set_sysctls
+from tpm.lab.cabling import disable_offloads, set_sysctls
 from tpm.lab.hosts import Host
+from tpm.lab.lab import Interface
 from tpm.lab.processes import batch, inside, run
 
 PATIENCE_S = 900
 """Emulation is slow, and more so on a busy machine. Only a test that has failed waits so long."""
+
+CARDS = 4
 
 _KERNEL_ARGUMENTS = (
     "root=/dev/nvme0n1 rootwait rw console=ttyS0 quiet net.ifnames=0 mitigations=off nowatchdog "
@@ -62,8 +65,16 @@ class Guest:
         for daemon in (host.agent, host.ovs.switch, host.ovs.database):
             daemon.stop()
         batch("ip", host.namespace, [f"link set uplink0 netns {self.namespace}"])
-        batch("ip", self.namespace, ["link set uplink0 up"])
-        for near, far in (("tap0", "uplink0"), ("uplink0", "tap0")):
+        self.connect(0, "uplink0")
+
+    def connect(self, card, cable):
+        """Join a card to an interface in the guest's namespace.
+
+        The cards offer TSO and checksums, and this machine's kernel does that work for them.
+        """
+        disable_offloads(Interface(self.namespace, cable))
+        batch("ip", self.namespace, [f"link set {cable} up"])
+        for near, far in ((f"tap{card}", cable), (cable, f"tap{card}")):
             with contextlib.suppress(Exception):
                 batch("tc", self.namespace, [f"qdisc del dev {near} ingress"])
             redirect = f"u32 match u32 0 0 action mirred egress redirect dev {far}"
@@ -85,7 +96,8 @@ def booted(image, directory):
         run(["ip", "netns", "add", namespace])
         stack.callback(run, ["ip", "netns", "delete", namespace])
         set_sysctls(namespace, {"ipv6/conf/default/disable_ipv6": 1})
-        batch("ip", namespace, ["tuntap add tap0 mode tap", "link set tap0 mtu 9000 up"])
+        for tap in (f"tap{card}" for card in range(CARDS)):
+            batch("ip", namespace, [f"tuntap add {tap} mode tap", f"link set {tap} mtu 9000 up"])
         qemu = stack.enter_context(subprocess.Popen(inside(namespace, _qemu(image, directory))))
         stack.callback(qemu.kill)
         guest = stack.enter_context(contextlib.closing(Guest(namespace, directory)))
@@ -106,7 +118,12 @@ def _qemu(image, directory):
         *("-device", "nvme,drive=disk,serial=disk", "-device", "virtio-serial-pci"),
         *("-chardev", f"socket,id=shell,path={directory}/shell,server=on,wait=off"),
         *("-device", "virtserialport,chardev=shell,name=shell"),
-        # A wire carries whole frames, so it is the guest that must segment what tenants hand it.
-        *("-netdev", "tap,id=wire,ifname=tap0,script=no,downscript=no,vnet_hdr=off"),
-        *("-device", "virtio-net-pci,netdev=wire,romfile="),
+        *(word for card in range(CARDS) for word in _card(card)),
+    ]
+
+
+def _card(number):
+    return [
+        *("-netdev", f"tap,id=wire{number},ifname=tap{number},script=no,downscript=no"),
+        *("-device", f"virtio-net-pci,netdev=wire{number},romfile="),
     ]

@@ -83,9 +83,9 @@ class Hypervisor:
 
 
 @contextlib.contextmanager
-def hypervisor_of(guest, scheme):
+def hypervisor_of(guest, scheme, **options):
     """Start the service and add tenants; at the end, go back as the manual says."""
-    with lab_of("leafspine:2,2,1", scheme, mtu=MTU) as lab:
+    with lab_of("leafspine:2,2,1", scheme, mtu=MTU, **options) as lab:
         hypervisor = Hypervisor(guest, lab)
         guest.replace(lab, "h0")
         hypervisor.configure()

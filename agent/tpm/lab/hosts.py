@@ -85,7 +85,6 @@ class Host:
         self.ovs.start(
             [
                 add_bridge(BRIDGE),
-                f"set Interface {BRIDGE} mtu_request={self._lab.plan.tenant_mtu}",
                 *(add_shaped_port(BRIDGE, uplink) for uplink in self.uplinks),
                 f"add-port {BRIDGE} {TENANT_PORT}",
             ]

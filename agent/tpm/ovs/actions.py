@@ -4,13 +4,14 @@ They are named as `ovs-actions(7)` names them. What os-ken lacks or gets wrong i
 """
 
 import struct
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from tpm.ovs.codec import field_header, ofp, padded, parser
 
 _NICIRA = 0x00002320
-_CLONE, _LEARN2, _ENCAP, _DECAP = 42, 45, 46, 47
+_BUNDLE, _BUNDLE_LOAD, _CLONE, _LEARN2, _ENCAP, _DECAP = 12, 13, 42, 45, 46, 47
+_FIRST_LIVE, _HIGHEST_RANDOM_WEIGHT, _FIVE_TUPLE, _PORT_NUMBERS = 0, 1, 3, 2
 
 ETHERNET = 0x0_0000
 NSH = 0x1_894F
@@ -34,6 +35,9 @@ class Bits(NamedTuple):
         """The match for these bits having `value`."""
         return {self.field: (self.put(value), self.mask)}
 
+    def bit(self, number: int) -> "Bits":
+        return Bits(self.field, self.start + number, 1)
+
     def put(self, value: int) -> int:
         return value << self.start
 
@@ -51,6 +55,23 @@ def to_controller(max_bytes: int = ofp.OFPCML_NO_BUFFER) -> bytes:
 
 def group(group_id: int) -> bytes:
     return _pack(parser.OFPActionGroup(group_id))
+
+
+def meter(meter_id: int) -> bytes:
+    return struct.pack("!HHI", ofp.OFPAT_METER, 8, meter_id)
+
+
+def bundle(ports: Sequence[int], *, hashed: bool = False, into: Bits | None = None) -> bytes:
+    """Output to the first of the ports that is live, or to a live one by the flow's hash.
+
+    With `into`, load that port's number instead.
+    """
+    algorithm = _HIGHEST_RANDOM_WEIGHT if hashed else _FIRST_LIVE
+    body = struct.pack("!HHHIH", algorithm, _FIVE_TUPLE, 0, _PORT_NUMBERS, len(ports))
+    if into:
+        body += (into.start << 6 | into.width - 1).to_bytes(2) + field_header(into.field)
+    body = body.ljust(22, b"\0") + struct.pack(f"!{len(ports)}H", *ports)
+    return _nicira(_BUNDLE_LOAD if into else _BUNDLE, body)
 
 
 def resubmit(table: int) -> bytes:
@@ -94,6 +115,15 @@ def encap(packet_type: int) -> bytes:
 
 def decap() -> bytes:
     return _nicira(_DECAP, struct.pack("!2xI", _NEXT_PROTOCOL))
+
+
+def recirculate() -> bytes:
+    """Have the datapath parse the frame again, and look the rest of its way up as another flow.
+
+    OVS has no action for this alone, but does it whenever it takes an NSH header off. The kernel
+    datapath takes only untagged frames this way.
+    """
+    return encap(NSH) + decap()
 
 
 def clone(actions: bytes) -> bytes:

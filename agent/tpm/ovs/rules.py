@@ -100,6 +100,8 @@ class Group:
     hash_basis: int = 0
     weighted: bool = False
     """Divide flows in proportion to the weights, which costs a recirculation in OVS."""
+    indirect: bool = False
+    """It has one bucket, and so hashes nothing."""
 
     def add(self) -> bytes:
         return self._install(ofp.OFPGC_ADD)
@@ -109,6 +111,10 @@ class Group:
         return self._install(ofp.OFPGC_MODIFY)
 
     def _install(self, command: int) -> bytes:
+        if self.indirect:
+            (only,) = (bucket.actions for bucket in self.buckets)
+            packed = struct.pack("!HHI", 8 + len(only), len(only), 0) + only
+            return _group_mod(command, self.id, packed, kind=ofp.OFPGT_INDIRECT)
         buckets = b"".join(
             struct.pack("!HHI", 16 + len(bucket.actions), len(bucket.actions), index)
             + bucket.actions
@@ -124,10 +130,14 @@ def delete_group(group_id: int) -> bytes:
     return _group_mod(ofp.OFPGC_DELETE, group_id)
 
 
-def _group_mod(command: int, group_id: int, buckets: bytes = b"", properties: bytes = b"") -> bytes:
-    head = struct.pack(
-        "!HBxIH2xI", command, ofp.OFPGT_SELECT, group_id, len(buckets), ofp.OFPG_BUCKET_ALL
-    )
+def _group_mod(
+    command: int,
+    group_id: int,
+    buckets: bytes = b"",
+    properties: bytes = b"",
+    kind: int = ofp.OFPGT_SELECT,
+) -> bytes:
+    head = struct.pack("!HBxIH2xI", command, kind, group_id, len(buckets), ofp.OFPG_BUCKET_ALL)
     return codec.message(ofp.OFPT_GROUP_MOD, head + buckets + properties)
 
 

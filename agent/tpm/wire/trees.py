@@ -7,6 +7,7 @@ four prefixes and a host's locator.
     announcement   a tenant's address  ANNOUNCEMENT+host    learns that the tenant is on that host
     roll call      ASKER+host          ROLL_CALL            hands it to the agent
     echo           ASKER+host          HOST+another         swaps the addresses and sends it back
+    tag check      the same, with a second tag inside the tree's
 """
 
 import struct
@@ -39,6 +40,7 @@ class TreeKind(IntEnum):
     ANNOUNCEMENT = 16
     ROLL_CALL = 17
     ECHO = 18
+    TAG_CHECK = 19
 
 
 class TreeSignal(NamedTuple):
@@ -46,6 +48,9 @@ class TreeSignal(NamedTuple):
     tree: int
     """Its VLAN, or 0 for the untagged tree."""
     nonce: int
+    inner_vlan: int
+    """The VLAN of a second tag, or 0."""
+    sender: Locator
 
 
 def announcement(host: Locator, tree: int, tenant: bytes, tenant_vlan: int) -> bytes:
@@ -63,18 +68,32 @@ def echo(host: Locator, tree: int, target: Locator, nonce: int) -> bytes:
     return _frame(addresses, (tree,), TreeKind.ECHO, nonce)
 
 
+def tag_check(host: Locator, tree: int, inner_vlan: int, target: Locator, nonce: int) -> bytes:
+    addresses = Prefix.HOST.address(target) + Prefix.ASKER.address(host)
+    return _frame(addresses, (tree, inner_vlan), TreeKind.TAG_CHECK, nonce)
+
+
+def echo_to_self(host: Locator, tree: int) -> bytes:
+    """Teaches the ToR the port of the address that echoes are sent to. The ToR then drops it."""
+    addresses = Prefix.ASKER.address(host) + Prefix.HOST.address(host)
+    return _frame(addresses, (tree,), TreeKind.ECHO)
+
+
 def read_tree_signal(frame: bytes) -> TreeSignal | None:
-    """Read an echo or a roll call; None for a frame that is not whole signalling."""
+    """Read an echo, a tag check or a roll call; None for a frame that is not whole signalling."""
+    vlans, offset = [0, 0], _ADDRESSES_BYTES
     try:
-        ethertype, control = _TAG.unpack_from(frame, _ADDRESSES_BYTES)
-        tagged = ethertype == TAG_ETHERTYPE
-        offset = _ADDRESSES_BYTES + TAG_BYTES * tagged
+        for depth in range(len(vlans)):
+            ethertype, control = _TAG.unpack_from(frame, offset)
+            if ethertype == TAG_ETHERTYPE:
+                vlans[depth], offset = control & 0xFFF, offset + TAG_BYTES
         ethertype, version, kind, nonce = _SIGNAL.unpack_from(frame, offset)
     except struct.error:
         return None
     if ethertype != SIGNAL_ETHERTYPE or version != VERSION:
         return None
-    return TreeSignal(kind, control & 0xFFF if tagged else 0, nonce)
+    sender = Locator.unpack(int.from_bytes(frame[9:_ADDRESSES_BYTES]))
+    return TreeSignal(kind, vlans[0], nonce, vlans[1], sender)
 
 
 def _frame(addresses: bytes, vlans: tuple[int, ...], kind: TreeKind, nonce: int = 0) -> bytes:

@@ -11,6 +11,7 @@ from tpm.errors import InputError
 from tpm.lab import links
 from tpm.lab.fabrics.base import make_plan
 from tpm.lab.hosts import Host
+from tpm.lab.processes import batch
 from tpm.topology import Port, Topology
 from tpm.topology.graph import cable
 
@@ -88,3 +89,17 @@ def test_connections_survive_the_loss_of_either_uplink_at_either_end(lab, tenant
 def test_a_scheme_that_cannot_use_two_uplinks_says_so():
     with pytest.raises(InputError, match="h0 has two links, and stp can use only one"):
         make_plan(DUAL, "stp")
+
+
+@needs_root
+def test_an_agent_starts_with_one_of_two_cards_missing_and_uses_it_once_it_is_back(lab, tenants):
+    (client, server, _), host = tenants, Host(lab, "h0")
+    batch("ip", host.namespace, [f"link set uplink0 netns {client.namespace}"])
+    for daemon in (host.agent, host.ovs.switch):
+        daemon.stop()
+        daemon.resume()
+    host.wait_until_ready()
+    assert host.ask("status")["unplugged_uplinks"] == ["uplink0"]
+    ping(client.namespace, server.address)
+    batch("ip", client.namespace, [f"link set uplink0 netns {host.namespace}"])
+    wait_until(lambda: not host.ask("status")["unplugged_uplinks"])

@@ -7,7 +7,6 @@ long as one connection, and starting, reconnecting and reloading all go through 
 import asyncio
 import contextlib
 import logging
-import pkgutil
 import time
 from collections import Counter
 from collections.abc import Collection
@@ -16,12 +15,13 @@ from typing import Any, NoReturn
 
 from tpm.edge.bridge.declaration import Declaration
 from tpm.edge.bridge.encapsulations.base import create_encapsulation
-from tpm.edge.bridge.failover import Uplinks
+from tpm.edge.bridge.failover import Failover
+from tpm.edge.bridge.floods import FloodCounter
 from tpm.edge.bridge.flows import FlowTable
+from tpm.edge.bridge.host_setup import HostSetup, check_uplinks
 from tpm.edge.bridge.pipeline import Stage
 from tpm.edge.bridge.ports import COLUMNS, Bridge, Ports
-from tpm.edge.bridge.uplink import check_uplinks, raise_uplinks
-from tpm.edge.channels.base import Channel, Services
+from tpm.edge.channels.base import Services
 from tpm.edge.daemon.config import Config
 from tpm.edge.daemon.control import Commands
 from tpm.edge.datapath import IDLE_POLL_S, AgentServices, Datapath, Gauges, run_together
@@ -57,14 +57,13 @@ class BridgeDatapath(Datapath):
         self.encapsulation = create_encapsulation(config, self.scheme)
         self.flow_table = FlowTable(self.encapsulation, self.counters)
         services = Services(config, self._send_frame, agent.observe, self.counters)
-        self.channels: list[Channel] = [
-            pkgutil.resolve_name(name)(services) for name in self.encapsulation.channels
-        ]
+        self.channels = self.encapsulation.create_channels(services, self.update_new_flow_paths)
         self.ports = self.served = Ports()
         """The ports that OVSDB shows, and those that the bridge has rules for."""
         self._declaration = Declaration(self.encapsulation)
         self._connection: OpenFlowConnection | None = None
-        self._uplinks = Uplinks(self.encapsulation)
+        self._failover = Failover(self.encapsulation)
+        self._floods = FloodCounter(self.counters)
         self._stale = asyncio.Event()
         self._avoided = self.scheme.avoided
         self._pinned = asyncio.Event()
@@ -72,7 +71,7 @@ class BridgeDatapath(Datapath):
     async def check(self) -> None:
         if problem := access_problem(self.config.file.bridge.run_directory / "db.sock"):
             raise SetupError(problem)
-        await check_uplinks(self.config.file, self.encapsulation.overhead_bytes)
+        await check_uplinks(self.encapsulation)
 
     async def run(self) -> None:
         await run_together(self._keep_bridge(), *(channel.run() for channel in self.channels))
@@ -108,9 +107,10 @@ class BridgeDatapath(Datapath):
             "topology": self.config.topology.name,
             "bridge": section.name,
             "uplinks": section.uplinks,
-            "unplugged_uplinks": [section.uplinks[n] for n in sorted(self.ports.unplugged)],
+            "unplugged_uplinks": [section.uplinks[n] for n in self.ports.unplugged],
             "tenants": [asdict(tenant) for tenant in self.served.tenants],
             "unserved_ports": self.served.unserved,
+            "floods_dropped": self._floods.by_port,
         }
         for channel in self.channels:
             report |= channel.status()
@@ -159,24 +159,23 @@ class BridgeDatapath(Datapath):
         while True:
             try:
                 async with open_ovsdb(f"unix:{section.run_directory}/db.sock", COLUMNS) as database:
-                    bridge = Bridge(database, section)
+                    bridge = Bridge(database, self.config.file)
                     while True:
                         await self._session(bridge)
             except Unreachable as error:
-                self.attached.clear()
                 await self._wait_out(str(error))
 
     async def _session(self, bridge: Bridge) -> None:
         section = self.config.file.bridge
-        await bridge.claim()
-        await self.encapsulation.prepare(bridge)
+        setup = HostSetup(self.encapsulation, bridge, self._stale.set)
+        await setup.configure_bridge()
         management = section.run_directory / f"{section.name}.mgmt"
         try:
             streams = await asyncio.open_unix_connection(management)
         except OSError as error:
             await self._wait_out(f"cannot open {management} ({error.strerror}); start ovs-vswitchd")
             return
-        await raise_uplinks(self.config.file)
+        await setup.configure_devices(strict=not self.served.uplinks)
         try:
             async with openflow(*streams, self._receive) as connection:
                 self._connection = connection
@@ -185,20 +184,22 @@ class BridgeDatapath(Datapath):
                     channel.connected()
                 for table in self.encapsulation.watched:
                     connection.send(watch(table))
+                await self.encapsulation.take_over(connection)
                 self.attached.set()
                 await run_together(
                     connection.ended(),
+                    setup.keep(),
                     self._watch_ports(bridge),
-                    self._keep_rules(connection),
+                    self._keep_rules(connection, setup),
                     self._poll_flows(connection),
-                    self._uplinks.keep_announcing(connection),
+                    self._failover.keep_announcing(connection),
                 )
         except (Disconnected, Refused) as error:
-            self._connection = None
-            self.attached.clear()
             await self._wait_out(f"{management}: {error}")
 
     async def _wait_out(self, trouble: str) -> None:
+        self._connection = None
+        self.attached.clear()
         self.agent.report(trouble)
         await asyncio.sleep(RETRY_S)
 
@@ -211,12 +212,12 @@ class BridgeDatapath(Datapath):
     def _read_ports(self, bridge: Bridge) -> None:
         ports = bridge.ports()
         for name in set(ports.unserved) - set(self.ports.unserved):
-            log.warning("the port %s is a trunk or a bond, and only access ports are served", name)
+            log.warning("the port %s is a trunk or a bond, and tenants must be access ports", name)
         self.ports = ports
-        self._uplinks.follow(ports)
+        self._failover.follow(ports)
         self.update_new_flow_paths()
 
-    async def _keep_rules(self, connection: OpenFlowConnection) -> NoReturn:
+    async def _keep_rules(self, connection: OpenFlowConnection, setup: HostSetup) -> NoReturn:
         reconciler, audit_at_s = Reconciler(connection), 0.0
         while True:
             self._stale.clear()
@@ -225,15 +226,15 @@ class BridgeDatapath(Datapath):
             if audit_due:
                 reconciler.doubt()
                 audit_at_s = time.monotonic() + AUDIT_S
+            live = self.encapsulation.live_uplinks()
             if self._declaration.refresh(ports) or audit_due:
-                live = self.encapsulation.live_uplinks()
                 self.counters["rule_changes"] += await reconciler.apply(self._declaration)
                 self.served = ports
-                self._uplinks.note_installed(live)
-            uplink = self.config.file.bridge.uplink
-            self.agent.report(
-                None if any(ports.uplinks) else f"OVS has not opened the uplink {uplink}"
-            )
+                self.encapsulation.installed(ports)
+            self._failover.note_installed((live, ports.uplinks, setup.active_members))
+            self.agent.report(setup.trouble(ports))
+            if audit_due:
+                await self._floods.read(connection, ports.tenants)
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(audit_at_s - time.monotonic()):
                     await self._stale.wait()
@@ -265,7 +266,7 @@ class BridgeDatapath(Datapath):
             log.info("using the link %s - %s again", link.a, link.b)
 
     def _send_frame(self, frame: bytes) -> bool:
-        way_out = self._uplinks.way_out(frame)
+        way_out = self._failover.way_out(frame)
         if self._connection is None or not way_out:
             return False
         self.counters["signalling_bytes"] += len(frame)

@@ -1,22 +1,25 @@
-"""Everything that the bridge should hold, from its ports and the scheme's offers."""
+"""Everything that the bridge should hold, from its ports and the scheme's paths for new flows."""
 
 import random
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from tpm.edge.bridge.encapsulations.base import Encapsulation
+from tpm.edge.bridge.floods import flood_meters
+from tpm.edge.bridge.learning import learning_rules
 from tpm.edge.bridge.pins import new_flow_rules, pin_rules
 from tpm.edge.bridge.ports import Ports
 from tpm.edge.bridge.tenants import tenant_rules
-from tpm.ovs.rules import Group, Rule
+from tpm.ovs.reconciler import Entry
 from tpm.topology import Path
 
-Entries = list[Rule | Group]
-
-_NO_PORT = 0xFEFF  # stands for an uplink that is not open, so that local tenants are still served
+Entries = Sequence[Entry]
 
 
 class Declaration:
-    """Packing a rule is slow, so each part is kept until what it was made from changes."""
+    """The rules, groups and meters that the reconciler is to install.
+
+    Packing a rule is slow, so each part is kept until what it was made from changes.
+    """
 
     def __init__(self, encapsulation: Encapsulation) -> None:
         self._encapsulation = encapsulation
@@ -25,41 +28,43 @@ class Declaration:
         ).getrandbits(32)
         self._basis: tuple[Ports, object] | None = None
         self._fixed: Entries = []
-        self._offers: dict[str, tuple[Path, ...]] = {}
+        self._paths_by_destination: dict[str, tuple[Path, ...]] = {}
         self._new_flow_rules: dict[str, Entries] = {}
 
     def refresh(self, ports: Ports) -> bool:
         """Look at the ports and the scheme again, and tell whether any rule changes."""
         scheme = self._encapsulation.scheme
         basis = ports, self._encapsulation.basis()
-        offers = {
+        paths_by_destination = {
             destination: scheme.new_flow_paths(destination) for destination in scheme.destinations()
         }
-        if basis == self._basis and offers == self._offers:
+        if basis == self._basis and paths_by_destination == self._paths_by_destination:
             return False
         if basis != self._basis:
             self._basis, self._fixed = basis, self._fixed_rules(ports)
         self._new_flow_rules = {
             destination: self._new_flow_rules[destination]
-            if self._offers.get(destination) == paths
+            if self._paths_by_destination.get(destination) == paths
             else self._rules_for(destination, paths)
-            for destination, paths in offers.items()
+            for destination, paths in paths_by_destination.items()
         }
-        self._offers = offers
+        self._paths_by_destination = paths_by_destination
         return True
 
-    def __iter__(self) -> Iterator[Rule | Group]:
+    def __iter__(self) -> Iterator[Entry]:
         yield from self._fixed
         for entries in self._new_flow_rules.values():
             yield from entries
 
     def _fixed_rules(self, ports: Ports) -> Entries:
-        limits = self._encapsulation.config.file.tenants
-        uplinks = [port or _NO_PORT - place for place, port in enumerate(ports.uplinks)]
+        config = self._encapsulation.config
         return [
-            *tenant_rules(ports.tenants, uplinks, limits),
-            *pin_rules(ports.tenants, limits),
-            *self._encapsulation.rules(uplinks),
+            *flood_meters(config, ports.tenants),
+            *tenant_rules(ports, config.file.tenants),
+            *learning_rules(ports.tenants, config.file.tenants),
+            *pin_rules(ports.tenants, config.file.tenants),
+            *(rule for uplink in ports.uplinks for rule in uplink.rules()),
+            *self._encapsulation.rules(ports),
         ]
 
     def _rules_for(self, destination: str, paths: tuple[Path, ...]) -> Entries:

@@ -41,6 +41,8 @@ class _Pin:
 
 
 class FlowTable:
+    """The flows that leave this host, kept in step with the pins that OVS holds."""
+
     def __init__(self, encapsulation: Encapsulation, counters: Counter[str]) -> None:
         self._encapsulation = encapsulation
         self._counters = counters
@@ -67,7 +69,7 @@ class FlowTable:
             elif entry.instructions != pin.instructions:
                 self._reread(pin, entry)
             if pin is None or pin.flow.path.ports[0] not in uplinks:
-                # Its next packet pins the flow anew, to a path that is on offer.
+                # Its next packet pins the flow anew, to one of the paths for new flows.
                 messages.append(Rule(entry.table, entry.priority, entry.match, b"").delete())
                 continue
             seen[entry.match] = pin

@@ -1,8 +1,9 @@
 """Keeping each flow on one path.
 
-A flow's first packet takes a label from the current offer, and OVS learns a rule that gives every
-later packet the same label: the flow's pin. The pin counts the flow's bytes and expires with it. To
-move a flow is to rewrite its pin, so what is known of a flow lives in OVS and outlives the agent.
+A flow's first packet is hashed to one of the paths for new flows, and takes that path's label. OVS
+learns a rule that gives every later packet the same label: the flow's pin. The pin counts the
+flow's bytes and expires with it. To move a flow is to rewrite its pin, so what is known of a flow
+lives in OVS and outlives the agent.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,7 +20,6 @@ from tpm.edge.bridge.pipeline import (
     Stage,
     Tenant,
 )
-from tpm.edge.bridge.tenants import cookie_of
 from tpm.edge.daemon.config import TenantsSection
 from tpm.ovs import actions, codec
 from tpm.ovs.actions import Bits, fin_timeout, learn, resubmit, set_field
@@ -113,7 +113,7 @@ def _pinning(tenant: Tenant, limits: TenantsSection, ethertype: int, proto: int 
         Stage.PINS,
         matching=matching,
         loading={LABEL: LABEL},
-        cookie=cookie_of(tenant),
+        cookie=tenant.cookie,
         priority=_PRIORITY,
         idle_s=limits.flow_timeout_s,
         fin_idle_s=FIN_TIMEOUT_S if proto == _TCP else 0,

@@ -2,9 +2,11 @@
 
 import logging
 from dataclasses import dataclass
+from functools import partial
 
 from tpm.edge.bridge.pipeline import Tenant
-from tpm.edge.daemon.config import BridgeSection
+from tpm.edge.bridge.uplinks import Uplink
+from tpm.edge.daemon.config import ConfigFile
 from tpm.errors import SetupError
 from tpm.ovs.ovsdb import Ovsdb, Row, Transaction
 
@@ -12,10 +14,24 @@ log = logging.getLogger(__name__)
 
 COLUMNS = {
     "Open_vSwitch": ["bridges", "other_config"],
-    "Bridge": ["name", "ports", "controller", "fail_mode", "datapath_type", "external_ids"],
+    "Bridge": [
+        *("name", "ports", "mirrors", "controller", "fail_mode", "datapath_type", "external_ids")
+    ],
+    "Mirror": ["name", "output_port", "output_vlan"],
     "Controller": ["target"],
-    "Port": ["name", "interfaces", "tag", "trunks", "vlan_mode", "external_ids"],
-    "Interface": ["name", "type", "ofport", "link_state", "error"],
+    "Port": [
+        "name",
+        "interfaces",
+        "tag",
+        "trunks",
+        "vlan_mode",
+        "bond_active_slave",
+        "external_ids",
+    ],
+    "Interface": [
+        *("name", "type", "ofport", "link_state", "error"),
+        *("ofport_request", "mtu_request", "mac_in_use", "lacp_current", "external_ids"),
+    ],
 }
 
 ADDED = "tpm-agent-added"
@@ -26,58 +42,119 @@ VLAN_LIMIT = "tpm-agent-vlan-limit"
 """In `external_ids` of the bridge: the `vlan-limit` that Open vSwitch had, if it was changed."""
 TRUNKS = "tpm-agent-trunks"
 """In `external_ids` of an uplink: the `trunks` that it had, if they were changed."""
+MTU = "tpm-agent-mtu"
+"""In `external_ids` of an internal interface: the `mtu_request` that the agent gave it."""
+
+_LAST_PORT_NUMBER = 0xFEFF
 
 
 @dataclass(frozen=True)
 class Ports:
-    uplinks: tuple[int | None, ...] = ()
-    """In the configured order. One is None until `ovs-vswitchd` has opened it."""
+    """All that the rules depend on in OVSDB."""
+
+    uplinks: tuple[Uplink, ...] = ()
+    """In the configured order."""
     tenants: tuple[Tenant, ...] = ()
     unserved: tuple[str, ...] = ()
-    """Trunks and bonds: they belong to no one VLAN, or have no one port number."""
-    unplugged: frozenset[int] = frozenset()
-    """The places in `uplinks` of those that are not open, or have no carrier."""
+    """Trunks, and bonds that are no uplink: they have no one VLAN, or no one port number."""
+    userspace: bool = False
+    """Whether the bridge is on OVS's userspace datapath."""
+
+    @property
+    def unplugged(self) -> list[int]:
+        """The places in `uplinks` of those that are not open, or have no carrier."""
+        return [place for place, uplink in enumerate(self.uplinks) if not uplink.plugged]
 
 
 class Bridge:
-    def __init__(self, database: Ovsdb, section: BridgeSection) -> None:
+    """Reads the configured bridge from a replica of OVSDB, and sets it up there."""
+
+    def __init__(self, database: Ovsdb, file: ConfigFile) -> None:
         self.database = database
-        self._section = section
+        self._section = file.bridge
+        self._tenant_mtu = file.tenants.mtu
 
     @property
     def row(self) -> Row | None:
         return self.database.find("Bridge", self._section.name)
 
+    @property
+    def userspace(self) -> bool:
+        datapath = self.row.datapath_type if self.row else self._section.datapath
+        return datapath not in ("", "system")
+
     async def claim(self) -> None:
-        """Make the bridge and its uplink exist. A bridge that is not ours to take is untouched."""
+        """Make the bridge and its uplinks exist. A bridge that is not ours to take is untouched."""
         if await self.database.transact(self._claim):
-            log.info("took over the bridge %s", self._section.name)
+            log.info("set up the bridge %s", self._section.name)
+
+    async def mark(self, key: str, value: str | None) -> None:
+        """Set a key of the bridge's `external_ids`, or with None delete it."""
+
+        def edit(_: Transaction) -> None:
+            if self.row and value is None:
+                self.row.delkey("external_ids", key)
+            elif self.row:
+                self.row.setkey("external_ids", key, value)
+
+        await self.database.transact(edit)
+
+    def port(self, name: str) -> Row | None:
+        return next((p for p in (self.row.ports if self.row else ()) if p.name == name), None)
+
+    def interfaces_of(self, uplink: str) -> list[str]:
+        """The members of an OVS bond, or else the uplink's own name."""
+        port = self.database.find("Port", uplink)
+        return sorted(interface.name for interface in port.interfaces) if port else [uplink]
+
+    def opening_of(self, device: str) -> object:
+        """A value that changes whenever `ovs-vswitchd` opens the device anew."""
+        interface = self.database.find("Interface", device)
+        return interface and (interface.uuid, *interface.ofport)
+
+    async def reopen(self, device: str) -> None:
+        """Have `ovs-vswitchd` close a device and open it again, by asking for another number."""
+        if (interface := self.database.find("Interface", device)) is None:
+            return
+        taken = {number for each in self.database.rows("Interface") for number in each.ofport}
+        spare = next(n for n in range(_LAST_PORT_NUMBER, 0, -1) if n not in taken)
+        before, opening = interface.ofport_request, self.opening_of(device)
+
+        def request(numbers: list[int], _: Transaction) -> None:
+            if row := self.database.find("Interface", device):
+                row.ofport_request = numbers
+
+        await self.database.transact(partial(request, [spare]))
+        try:
+            await self.database.until(lambda: self.opening_of(device) != opening, "ovs-vswitchd")
+        finally:
+            await self.database.transact(partial(request, before))
 
     def ports(self) -> Ports:
-        uplinks: dict[str, int | None] = dict.fromkeys(self._section.uplinks)
-        plugged, tenants, unserved = set(), [], []
-        for port in self.row.ports if self.row else ():
+        row, tenants, unserved = self.row, [], []
+        # OVS keeps a mirror's output port for the mirror alone, so it is no tenant.
+        others = {port.name for each in (row.mirrors if row else ()) for port in each.output_port}
+        others.update(self._section.uplinks)
+        for port in row.ports if row else ():
             numbers = [n for interface in port.interfaces for n in interface.ofport if n > 0]
-            if not numbers:
+            if not numbers or port.name in others:
                 continue
-            if port.name in uplinks:
-                uplinks[port.name] = numbers[0]
-                if port.interfaces[0].link_state != ["down"]:
-                    plugged.add(port.name)
-            elif len(port.interfaces) == 1 and _is_access(port):
+            if len(port.interfaces) == 1 and _is_access(port):
                 tenants.append(Tenant(port.name, numbers[0], port.tag[0] if port.tag else 0))
             else:
                 unserved.append(port.name)
         tenants.sort(key=lambda tenant: tenant.port)
-        unplugged = frozenset(place for place, name in enumerate(uplinks) if name not in plugged)
-        return Ports(tuple(uplinks.values()), tuple(tenants), tuple(sorted(unserved)), unplugged)
+        uplinks = tuple(_uplink(self.port(name)) for name in self._section.uplinks)
+        return Ports(uplinks, tuple(tenants), tuple(sorted(unserved)), self.userspace)
 
     def _claim(self, transaction: Transaction) -> None:
         name = self._section.name
         self.refuse_what_is_not_ours()
-        bridge = self.row
+        if (bridge := self.row) is not None:
+            self._size_internal_ports(bridge)
         if bridge is None:
-            own_port = self._new_port(transaction, name, "internal")
+            mtu = {"mtu_request": [self._tenant_mtu], "external_ids": {MTU: str(self._tenant_mtu)}}
+            own_port = self._new_port(transaction, name, type="internal", **mtu)
             bridge = self.database.insert(
                 transaction,
                 "Bridge",
@@ -100,7 +177,19 @@ class Bridge:
         for uplink in self._section.uplinks:
             if all(port.name != uplink for port in bridge.ports):
                 bridge.verify("ports")
-                bridge.ports = [*bridge.ports, self._new_port(transaction, uplink, "")]
+                bridge.ports = [*bridge.ports, self._new_port(transaction, uplink)]
+
+    def _size_internal_ports(self, bridge: Row) -> None:
+        """OVS would give them the uplink's MTU, which leaves no room for the added header.
+
+        An `mtu_request` that is not the agent's own is left as it is.
+        """
+        for interface in (each for port in bridge.ports for each in port.interfaces):
+            requested = "".join(map(str, interface.mtu_request))
+            ours = requested in ("", interface.external_ids.get(MTU))
+            if interface.type == "internal" and ours and requested != str(self._tenant_mtu):
+                interface.mtu_request = [self._tenant_mtu]
+                interface.setkey("external_ids", MTU, str(self._tenant_mtu))
 
     def refuse_what_is_not_ours(self) -> None:
         name, uplinks = self._section.name, self._section.uplinks
@@ -118,12 +207,31 @@ class Bridge:
                     f"the uplink {taken[0]} is a port of the bridge {bridge.name}; "
                     "name that bridge, or take the port out of it"
                 )
+        for port in self.database.rows("Port"):
+            members = [each.name for each in port.interfaces if each.name in uplinks]
+            if members and port.name not in uplinks:
+                raise SetupError(
+                    f"the uplink {members[0]} is a member of the OVS bond {port.name}; "
+                    "name the bond as the uplink, or take the member out of it"
+                )
 
-    def _new_port(self, transaction: Transaction, name: str, kind: str) -> Row:
-        interface = self.database.insert(transaction, "Interface", name=name, type=kind)
+    def _new_port(self, transaction: Transaction, name: str, **settings: object) -> Row:
+        interface = self.database.insert(transaction, "Interface", name=name, **settings)
         return self.database.insert(
             transaction, "Port", name=name, interfaces=[interface], external_ids={ADDED: "true"}
         )
+
+
+def _uplink(port: Row | None) -> Uplink:
+    if port is None:
+        return Uplink()
+    members = [each for each in port.interfaces if each.ofport and each.ofport[0] > 0]
+    members.sort(key=lambda each: (each.mac_in_use != port.bond_active_slave, each.name))
+    return Uplink(
+        ports=tuple(each.ofport[0] for each in members),
+        plugged=any(each.link_state != ["down"] for each in members),
+        aggregated=any(each.lacp_current == [True] for each in members),
+    )
 
 
 def _is_access(port: Row) -> bool:

@@ -1,14 +1,16 @@
-"""Undoing what the agent did to Open vSwitch, going by the marks that it left, and nothing else."""
+"""Undoing what the agent did to the host, going by the marks that it left, and nothing else."""
 
 import asyncio
 from functools import partial
 
+from tpm.edge.bridge.offloads import keep_offloads
 from tpm.edge.bridge.pipeline import Stage
-from tpm.edge.bridge.ports import ADDED, COLUMNS, FAIL_MODE, TRUNKS, VLAN_LIMIT, Bridge
+from tpm.edge.bridge.ports import ADDED, COLUMNS, FAIL_MODE, MTU, TRUNKS, VLAN_LIMIT, Bridge
 from tpm.edge.daemon.config import BridgeSection, ConfigFile
 from tpm.errors import SetupError
 from tpm.ovs import actions
 from tpm.ovs.dumps import dump_group_ids, dump_rules
+from tpm.ovs.meters import change_meters, delete_meter, dump_meters
 from tpm.ovs.openflow import openflow
 from tpm.ovs.ovsdb import Row, Transaction, open_ovsdb
 from tpm.ovs.rules import delete_group, delete_rules
@@ -19,19 +21,21 @@ async def remove(file: ConfigFile) -> list[str]:
     section = file.bridge
     undone: list[str] = []
     async with open_ovsdb(f"unix:{section.run_directory}/db.sock", COLUMNS) as database:
-        bridge = Bridge(database, section)
+        bridge = Bridge(database, file)
         if bridge.row is None:
             return []
         if bridge.row.controller:
             owner = bridge.row.controller[0].target
             raise SetupError(f"the bridge {section.name} belongs to the controller {owner}")
         count = await _remove_rules(section)
+        devices = await keep_offloads(bridge, [])
         await database.transact(partial(_restore, bridge, undone))
+    undone += [f"restored the offloads of {device}" for device in devices]
     return [f"removed {count} rules from {section.name}", *undone] if count else undone
 
 
 async def _remove_rules(section: BridgeSection) -> int:
-    """The agent's rules are those in its tables that bear a cookie, and its groups theirs."""
+    """The agent's rules are those in its tables that bear a cookie, and it owns what they use."""
     try:
         streams = await asyncio.open_unix_connection(section.run_directory / f"{section.name}.mgmt")
     except (FileNotFoundError, ConnectionRefusedError):
@@ -39,11 +43,14 @@ async def _remove_rules(section: BridgeSection) -> int:
     async with openflow(*streams, lambda *_: None) as connection:
         tables = set(Stage)
         rules = [r for r in await dump_rules(connection) if r.cookie and r.table in tables]
-        offers = b"".join(rule.instructions for rule in rules if rule.table == Stage.NEW_FLOWS)
-        groups = [n for n in await dump_group_ids(connection) if actions.group(n) in offers]
+        users = (Stage.COMPARE, Stage.OUTBOUND, Stage.NEW_FLOWS)
+        used = b"".join(rule.instructions for rule in rules if rule.table in users)
+        groups = [n for n in await dump_group_ids(connection) if actions.group(n) in used]
+        meters = [n for n in await dump_meters(connection) if actions.meter(n) in used]
         if rules:
             cookies = {rule.cookie for rule in rules}
             await connection.commit([*map(delete_rules, cookies), *map(delete_group, groups)])
+        await change_meters(connection, [*map(delete_meter, meters)])
     return len(rules)
 
 
@@ -72,6 +79,10 @@ def _restore(bridge: Bridge, undone: list[str], _: Transaction) -> None:
         elif (trunks := _take_mark(port, TRUNKS)) is not None:
             port.trunks = [int(vlan) for vlan in trunks.split()]
             undone.append(f"restored the trunks of {port.name}")
+        for interface in port.interfaces:
+            if (mtu := _take_mark(interface, MTU)) and interface.mtu_request == [int(mtu)]:
+                interface.mtu_request = []
+                undone.append(f"cleared the mtu_request of {interface.name}")
 
     if (mode := _take_mark(row, FAIL_MODE)) is not None:
         row.fail_mode = [mode] if mode else []

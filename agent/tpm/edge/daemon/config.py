@@ -72,6 +72,8 @@ class TenantsSection(Section):
     max_remote_addresses: int = Field(default=262144, ge=1, le=10**7)
     address_timeout_s: int = Field(default=300, ge=1, le=65535)
     flow_timeout_s: int = Field(default=10, ge=1, le=65535)
+    flood_rate: Rate | None = None
+    site_vlans: tuple[Annotated[int, Field(ge=1, le=4094)], ...] = ()
 
 
 class OverlaySection(BrokerSettings):

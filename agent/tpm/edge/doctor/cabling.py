@@ -2,7 +2,7 @@
 
 The walk goes outwards from this host, so each link is tried over links that are known to be right:
 a probe crosses it, and is to come back by the port that the topology names. If it does not, it is
-offered every other port, and the one that brings it back tells where the cable really ends.
+tried with every other port, and the one that brings it back tells where the cable really ends.
 """
 
 from collections.abc import Iterator, Sequence
@@ -24,6 +24,8 @@ _result = partial(CheckResult, "cabling")
 
 
 class Walk:
+    """Tries the links that one uplink leads to, nearest first."""
+
     def __init__(self, topology: Topology, uplink: Port, prober: Prober) -> None:
         self._topology = topology
         self._uplink = uplink

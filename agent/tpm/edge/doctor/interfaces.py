@@ -1,15 +1,15 @@
 """Whether the uplinks and the tenants' interfaces have the MTU and the offloads that they need."""
 
-import ctypes
-import fcntl
 import json
 import socket
-import struct
 import subprocess
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
+from tpm.edge.bridge.devices import Devices, check_bond
+from tpm.edge.bridge.encapsulations.base import Encapsulation
+from tpm.edge.bridge.offloads import SEGMENTATION, active_features
 from tpm.edge.daemon.config import ConfigFile
 from tpm.edge.doctor.results import CheckResult, Verdict
 from tpm.errors import SetupError
@@ -18,26 +18,33 @@ from tpm.switches.namespace import call_in
 Interface = dict[str, Any]
 """As `ip -json address` describes it."""
 
-_SIOCETHTOOL, _GET_TX_CHECKSUM, _GET_FLAGS = 0x8946, 0x16, 0x25
-_LARGE_RECEIVE = 1 << 15
+_CHECKSUMS = ("tx-checksum-ip-generic", "tx-checksum-ipv4", "tx-checksum-ipv6")
 
 _of_uplink, _of_mtu, _of_offloads = (partial(CheckResult, s) for s in ("uplink", "MTU", "offloads"))
 
 
 def check_interfaces(
-    file: ConfigFile, overhead_bytes: int, names: Sequence[str]
+    encapsulation: Encapsulation, devices: Devices, names: Sequence[str]
 ) -> list[CheckResult]:
     """`names` are the tenants' interfaces."""
+    file, overhead_bytes = encapsulation.config.file, encapsulation.overhead_bytes
     interfaces = {each["ifname"]: each for each in _ip("address")}
-    uplinks = [interfaces[name] for name in file.bridge.uplinks if name in interfaces]
+    results, uplinks = [], []
+    for uplink, its_devices in devices.items():
+        for name in [device.name for device in its_devices] or [uplink]:
+            results.append(_uplink(file, name, interfaces.get(name)))
+            uplinks += [interfaces[name]] if name in interfaces else []
+        try:
+            check_bond(encapsulation, uplink, its_devices)
+        except SetupError as error:
+            results.append(CheckResult.of_error("uplink", error))
     tenants = [interfaces[name] for name in names if name in interfaces]
-    results = [_uplink(file, name, interfaces.get(name)) for name in file.bridge.uplinks]
     if uplinks:
         room = f"tenants' frames of {file.tenants.mtu} fit, with {overhead_bytes} bytes added"
         results += list(_mtus(file, overhead_bytes, uplinks, tenants)) or [
             _of_mtu(Verdict.OK, room)
         ]
-        results += list(_offloads(file, uplinks, tenants)) or [
+        results += list(_offloads(encapsulation, uplinks, tenants)) or [
             _of_offloads(Verdict.OK, "none is in the way")
         ]
     return results
@@ -76,13 +83,17 @@ def _mtus(
 
 
 def _offloads(
-    file: ConfigFile, uplinks: list[Interface], tenants: list[Interface]
+    encapsulation: Encapsulation, uplinks: list[Interface], tenants: list[Interface]
 ) -> Iterator[CheckResult]:
+    userspace = encapsulation.config.file.bridge.datapath == "netdev"
     for name in (uplink["ifname"] for uplink in uplinks):
-        if _ethtool(name, _GET_FLAGS) & _LARGE_RECEIVE:
+        if active_features(name, ["rx-lro"]):
             found = f"{name} merges frames that are to be forwarded (LRO)"
             yield _of_offloads(Verdict.PROBLEM, found, f"ethtool -K {name} lro off")
-    if file.bridge.datapath != "netdev":
+        if not (userspace or encapsulation.allows_tso) and active_features(name, SEGMENTATION):
+            found = f"{name} offers to segment large frames (TSO), which stalls TCP inside NSH"
+            yield _of_offloads(Verdict.WARNING, found, "start the agent, which turns that off")
+    if not userspace:
         return
     namespaces = {each.get("id"): each["name"] for each in _ip("netns", "list")}
     for tenant in tenants:
@@ -90,7 +101,7 @@ def _offloads(
             continue  # no veth, or its other end is out of sight
         namespace = namespaces[tenant["link_netnsid"]]
         peer = call_in(namespace, partial(socket.if_indextoname, tenant["link_index"]))
-        if call_in(namespace, partial(_ethtool, peer, _GET_TX_CHECKSUM)):
+        if call_in(namespace, partial(active_features, peer, _CHECKSUMS)):
             found = (
                 f"the tenant behind {tenant['ifname']} leaves its checksums unfinished, "
                 "so on the userspace datapath ping works and TCP hangs"
@@ -105,15 +116,3 @@ def _ip(*words: str) -> list[Interface]:
     except (OSError, subprocess.CalledProcessError):
         raise SetupError(f"`ip {' '.join(words)}` failed; install iproute2") from None
     return list(json.loads(output or "[]"))
-
-
-def _ethtool(interface: str, command: int) -> int:
-    """Read one of ethtool's single values; 0 if the driver has none."""
-    value = ctypes.create_string_buffer(struct.pack("II", command, 0))
-    request = struct.pack("16sP16x", interface.encode(), ctypes.addressof(value))
-    with socket.socket() as any_socket:
-        try:
-            fcntl.ioctl(any_socket, _SIOCETHTOOL, request)
-        except OSError:
-            return 0
-    return int(struct.unpack_from("II", value.raw)[1])

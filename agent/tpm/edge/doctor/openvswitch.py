@@ -5,8 +5,9 @@ import re
 from collections.abc import Iterator
 from functools import partial
 
+from tpm.edge.bridge.devices import Devices, read_devices
 from tpm.edge.bridge.ports import COLUMNS, FAIL_MODE, Bridge
-from tpm.edge.daemon.config import BridgeSection
+from tpm.edge.daemon.config import BridgeSection, ConfigFile
 from tpm.edge.doctor.results import CheckResult, Verdict
 from tpm.errors import SetupError
 from tpm.ovs.codec import ofp
@@ -25,22 +26,25 @@ _SOFTWARE = slice(512, 768)  # in a switch's description
 _of_ovs, _of_bridge = partial(CheckResult, "Open vSwitch"), partial(CheckResult, "bridge")
 
 
-async def check_openvswitch(section: BridgeSection) -> tuple[list[CheckResult], list[str]]:
-    """Also return the tenants' interfaces."""
+async def check_openvswitch(file: ConfigFile) -> tuple[list[CheckResult], Devices, list[str]]:
+    """Also return the uplinks' devices and the tenants' interfaces, which take OVSDB to find."""
+    section = file.bridge
     remote = f"unix:{section.run_directory}/db.sock"
     try:
         async with open_ovsdb(remote, _COLUMNS) as database:
-            bridge = Bridge(database, section)
+            bridge = Bridge(database, file)
+            devices = await read_devices(section.uplinks, bridge)
             try:
                 bridge.refuse_what_is_not_ours()
             except SetupError as error:
-                return [_of_bridge(Verdict.PROBLEM, *str(error).split("; ", 1))], []
+                return [CheckResult.of_error("bridge", error)], devices, []
             root = database.rows("Open_vSwitch")[0]
             results = [await _version(section, root, bridge.row), *_bridge(section, root, bridge)]
-            return results, [tenant.name for tenant in bridge.ports().tenants]
+            return results, devices, [tenant.name for tenant in bridge.ports().tenants]
     except Unreachable:
         fix = "run this as root, start Open vSwitch, or set bridge.run_directory"
-        return [_of_ovs(Verdict.PROBLEM, f"no OVSDB server answers at {remote}", fix)], []
+        problem = _of_ovs(Verdict.PROBLEM, f"no OVSDB server answers at {remote}", fix)
+        return [problem], await read_devices(section.uplinks, None), []
 
 
 async def _version(section: BridgeSection, root: Row, bridge: Row | None) -> CheckResult:
@@ -88,4 +92,19 @@ def _bridge(section: BridgeSection, root: Row, bridge: Bridge) -> Iterator[Check
     for port in ports.unserved:
         fix = f"make it an access port: ovs-vsctl set Port {port} vlan_mode=access tag=VLAN"
         yield _of_bridge(Verdict.WARNING, f"{port} is a trunk or a bond, and is not served", fix)
+    yield from _isolation(row, {tenant.name for tenant in ports.tenants})
     yield _of_bridge(Verdict.OK, f"{name}: {datapath} datapath, {len(ports.tenants)} access ports")
+
+
+def _isolation(bridge: Row, tenants: set[str]) -> Iterator[CheckResult]:
+    """The ways in which OVS itself can carry frames past the agent's rules."""
+    for mirror in (each for each in bridge.mirrors if each.output_vlan):
+        found = f"the mirror {mirror.name} outputs to a VLAN, and so also to every untagged port"
+        yield _of_bridge(Verdict.WARNING, found, "give it an output_port instead")
+    for port in bridge.ports:
+        if port.name in tenants and port.interfaces[0].ofport_request:
+            found = (
+                f"{port.name} asks for its port number; while the agent is stopped, "
+                "a port that asks for a former port's number joins that port's VLAN"
+            )
+            yield _of_bridge(Verdict.WARNING, found, "let OVS number tenants' ports")

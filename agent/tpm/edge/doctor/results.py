@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import Self
 
 
 class Verdict(StrEnum):
@@ -19,3 +20,9 @@ class CheckResult:
     verdict: Verdict
     found: str
     fix: str | None = None
+
+    @classmethod
+    def of_error(cls, check: str, error: Exception) -> Self:
+        """The problem that an error states as `what is wrong; how to fix it`."""
+        found, _, fix = str(error).partition("; ")
+        return cls(check, Verdict.PROBLEM, found, fix or None)

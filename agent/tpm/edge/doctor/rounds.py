@@ -7,7 +7,6 @@ from typing import Any
 
 from tpm.edge.agent import Agent
 from tpm.edge.bridge.datapath import BridgeDatapath
-from tpm.edge.bridge.encapsulations.port_address import PortAddress
 from tpm.edge.daemon import control
 from tpm.edge.daemon.config import Config, OverlayConfig
 from tpm.edge.doctor.cabling import Walk
@@ -15,7 +14,9 @@ from tpm.edge.doctor.interfaces import check_interfaces
 from tpm.edge.doctor.openvswitch import check_openvswitch
 from tpm.edge.doctor.overlay import NO_BROKER, check_overlay_host, check_steering
 from tpm.edge.doctor.results import CheckResult, Verdict
+from tpm.edge.doctor.trees import check_trees
 from tpm.errors import SetupError, TpmError
+from tpm.schemes.registry import scheme_type
 from tpm.topology import Port
 from tpm.wire.prober import Prober
 
@@ -48,16 +49,16 @@ def _ask_status(config: Config | OverlayConfig) -> Status:
 def _examine_bridge(agent: Agent, config: Config) -> Iterator[CheckResult]:
     assert isinstance(agent.datapath, BridgeDatapath)
     file, encapsulation = config.file, agent.datapath.encapsulation
-    results, tenants = asyncio.run(check_openvswitch(file.bridge))
+    results, devices, tenants = asyncio.run(check_openvswitch(file))
     yield from results
-    yield from check_interfaces(file, encapsulation.overhead_bytes, tenants)
+    yield from check_interfaces(encapsulation, devices, tenants)
     yield _agent(agent, status := _ask_status(config))
-    if getattr(config.settings, "database", None) == "global":
+    if "broker" in agent.datapath.status():
         yield _broker(status, f"schemes.{file.scheme}")
-    if isinstance(encapsulation, PortAddress):
-        yield from _links(config)
+    if scheme_type(file.scheme).encapsulation == "vlan":
+        yield from check_trees(status)
     else:
-        yield from _trees(status)
+        yield from _links(config)
 
 
 def _agent(agent: Agent, status: Status) -> CheckResult:
@@ -92,16 +93,3 @@ def _links(config: Config) -> Iterator[CheckResult]:
                 yield from Walk(config.topology, Port(config.file.host, number), prober).results()
         except TpmError as error:
             yield _of_cabling(Verdict.SKIPPED, str(error))
-
-
-def _trees(status: Status) -> Iterator[CheckResult]:
-    """Ordinary switches do not name themselves, so all that shows is a tree that fails."""
-    dead = {tor: vlans for tor, vlans in status.get("blacklists", {}).items() if vlans}
-    for tor, vlans in dead.items():
-        found = f"the trees {', '.join(map(str, vlans))} do not reach {tor}"
-        fix = "check their links, and the switches' trunks (`tpm-manager trees`)"
-        yield _of_cabling(Verdict.PROBLEM, found, fix)
-    if not dead:
-        yield _of_cabling(
-            Verdict.SKIPPED, "VLAN switches do not show it; no tree in use has failed"
-        )

@@ -1,19 +1,23 @@
 """`tpm` with real agents, on stock learning OVS bridges."""
 
 import contextlib
+import itertools
 import signal
 import socket
 from collections import Counter
 
 import pytest
 
+from tests.edge.hosts import doctor, is_ready, reconfigured
 from tests.labs import Tenant, Wire, lab_of, ofctl, ping, socket_in
 from tests.streams import Stream
 from tests.support import needs_root, wait_until
+from tpm.edge.bridge.pipeline import REMOTE, SIDE
 from tpm.lab import links
 from tpm.lab.broker import Broker
 from tpm.lab.hosts import Host
-from tpm.lab.processes import batch
+from tpm.lab.openvswitch import OpenVSwitch
+from tpm.lab.processes import batch, run
 from tpm.topology import Port
 from tpm.wire import trees
 from tpm.wire.format import Locator
@@ -65,9 +69,9 @@ def flow_of(lab, host, port):
 
 def locates(lab, host, tenant):
     """Whether a host has heard the tenant's announcement."""
-    place = Locator.of(lab.topology, tenant.host).bits
+    place = SIDE.put(REMOTE) | Locator.of(lab.topology, tenant.host).bits
     rules = ofctl(lab, host, "dump-flows", f"table=15,dl_dst={tenant.mac}")
-    return f"set_field:{place:#x}/0xffffff->reg1" in rules
+    return f"set_field:{place:#x}/0x3ffffff->reg1" in rules
 
 
 def test_the_uplinks_trunks_are_the_plans(lab):
@@ -188,6 +192,121 @@ def test_flows_leave_a_silently_dead_links_tree_which_is_tried_again(lab):
         finally:
             links.set_loss(lab, link.ends, 0)
     wait_until(lambda: not any(status(lab, host)["blacklists"] for host in ("h0", "h1", "h2")))
+
+
+@contextlib.contextmanager
+def mishandling_inner_tags(lab, switch, fate):
+    """Have a switch strip the inner tag of frames that have two, or drop those frames."""
+    fabric = OpenVSwitch(lab)
+    fabric.vsctl(["set Open_vSwitch . other_config:vlan-limit=2"])
+    fabric.appctl("upcall/disable-megaflows")  # it stands for hardware, which caches no flows
+    management = f"unix:{fabric.directory}/{lab.short_name(switch)}.mgmt"
+    rules = []
+    for table, tree in enumerate((100, 101), 1):
+        retag = f"push_vlan:0x8100,mod_vlan_vid:{tree},normal"
+        mishandle = f"pop_vlan,{retag}" if fate == "stripped" else "drop"
+        rules += [
+            f"dl_vlan={tree},actions=pop_vlan,resubmit(,{table})",
+            f"table={table},vlan_tci=0/0x1000,actions={retag}",
+            f"table={table},vlan_tci=0x1000/0x1000,actions={mishandle}",
+        ]
+    for rule in reversed(rules):
+        run(["ovs-ofctl", "-O", "OpenFlow13", "add-flow", management, f"cookie=1,{rule}"])
+    fabric.appctl("revalidator/purge")
+    try:
+        yield
+    finally:
+        run(["ovs-ofctl", "del-flows", management, "cookie=1/-1"])
+        fabric.appctl("revalidator/purge")
+
+
+@pytest.fixture(scope="module")
+def tagged(lab):
+    return [Tenant(lab, host, f"10.8.0.{n}", 8) for n, host in enumerate(("h0", "h2"), 1)]
+
+
+def wait_for_open_trees(lab, vlans):
+    for host in ("h0", "h2"):
+        wait_until(lambda host=host: status(lab, host)["tagged_trees"] == vlans)
+
+
+@pytest.mark.parametrize("fate", ["stripped", "dropped"])
+def test_tagged_tenants_avoid_a_tree_that_mishandles_their_tag(lab, tagged, fate):
+    with mishandling_inner_tags(lab, "s0", fate):
+        wait_for_open_trees(lab, [101])
+        assert status(lab, "h0")[f"inner_tags_{fate}"] == {"l1": [100]}
+        ping(tagged[0].namespace, tagged[1].address)
+        with (
+            leaving(lab, "h0") as uplink,
+            socket_in(tagged[0].namespace, kind=socket.SOCK_DGRAM) as udp,
+        ):
+            for port in range(1, 11):
+                udp.sendto(b"<ten flows>", (tagged[1].address, port))
+            wait_until(lambda: len(uplink.heard(b"<ten flows>")) == 10)
+            assert {tags(frame) for frame in uplink.heard(b"<ten flows>")} == {(101, 8)}
+    wait_for_open_trees(lab, [100, 101])
+
+
+def test_a_fabric_that_strips_inner_tags_leaks_nothing_and_fails_the_doctor(lab, tagged):
+    untagged, numbers = Tenant(lab, "h2"), itertools.count()
+    with (
+        mishandling_inner_tags(lab, "l1", "stripped"),
+        Wire(tagged[0].interface) as wire,
+        Wire(untagged.interface) as overheard,
+    ):
+
+        def broadcast():
+            wire.send(EVERYONE + b"\2\0\0\0\xcc\xcc\x88\xb6<secret %d>" % next(numbers))
+
+        wait_for_open_trees(lab, [])
+        assert "dot1q-tunnel transit" in doctor(lab, "h0", status=1)["double tags"]
+        host = Host(lab, "h0")
+        host.agent.stop()
+        host.agent.resume()
+        wait_until(lambda: broadcast() or is_ready(host))
+        broadcast()
+        ping(lab.tenant_namespace("h0"), lab.tenant_address("h2"))
+        assert not overheard.heard(b"<secret")
+    wait_for_open_trees(lab, [100, 101])
+    ping(tagged[0].namespace, tagged[1].address)
+
+
+def test_tagged_tenants_reach_a_router_on_a_site_vlan_and_each_other(lab):
+    near, far = (Tenant(lab, host, f"10.6.0.{n}", 6) for n, host in enumerate(("h0", "h2"), 1))
+    router, outsider = Tenant(lab, "h1", "10.6.0.254"), Tenant(lab, "h0")
+    router.unplug()
+    move = f"link set {router.port} netns {lab.fabric_namespace} up"
+    batch("ip", lab.namespace_of("h1"), [move])
+    ends = [Port("h0", 0), Port("h2", 0)]
+    ends = [lab.topology.peer(end) for end in ends]
+    ends += [end for leaf in ("l0", "l1") for end in lab.topology.links_between(leaf, "s0")[0].ends]
+    OpenVSwitch(lab).vsctl(
+        [f"add-port {lab.short_name('l0')} {router.port} tag=6"]
+        + [f"add Port {lab.interface(end).name} trunks 6" for end in ends]
+    )
+    with (
+        reconfigured(lab, ["h0", "h2"], tenants={"site_vlans": [6]}),
+        Wire(outsider.interface) as overheard,
+        Wire(far.interface) as peer,
+        Wire(near.interface) as wire,
+        leaving(lab, "h0") as uplink,
+    ):
+        for tenant in (near, far):
+            ping(tenant.namespace, router.address, "-p", b"site".hex())
+        ping(near.namespace, far.address)
+        wait_until(lambda: locates(lab, "h0", far))
+        for mark in (b"<first>", b"<second>"):
+            wire.send(EVERYONE + bytes.fromhex(near.mac.replace(":", "")) + b"\x88\xb6" + mark)
+            peer.wait_for(mark)
+        wait_until(
+            lambda: (
+                ping(near.namespace, far.address, "-p", b"tree".hex())
+                or {tags(frame) for frame in uplink.heard(b"treetree")} & {(100, 6), (101, 6)}
+            )
+        )
+        assert len(peer.heard(b"<first>")) == 1
+        assert {tags(frame) for frame in uplink.heard(b"sitesite")} == {(6,)}
+        assert not overheard.heard(bytes.fromhex(router.mac.replace(":", "")))
 
 
 def counts_are_true(lab, hosts):

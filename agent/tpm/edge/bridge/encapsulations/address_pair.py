@@ -4,14 +4,15 @@ A pair can only name a path that climbs and then descends. Broadcasts, and the d
 when every shortest path has failed, travel by port address.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 from tpm.edge.bridge.encapsulations.port_address import PORTS_LEFT, ROUTE, PortAddress
 from tpm.edge.bridge.pins import set_label
 from tpm.edge.bridge.pipeline import HOST_PORT, LOCATOR, Stage
+from tpm.edge.bridge.ports import Ports
 from tpm.edge.daemon.config import Config
-from tpm.ovs.actions import Bits, move, output
+from tpm.ovs.actions import Bits, move
 from tpm.ovs.rules import Rule, rule
 from tpm.schemes.base import Scheme
 from tpm.topology import Path
@@ -51,7 +52,7 @@ class AddressPairs(PortAddress):
         host_port = HOST_PORT._replace(width=self._host_field.width)
         return set_label(label) + move(host_port, self._host_field)
 
-    def rules(self, uplinks: Sequence[int]) -> Iterator[Rule]:
-        yield from super().rules(uplinks)
+    def rules(self, ports: Ports) -> Iterator[Rule]:
+        yield from super().rules(ports)
         wrap = self._wrap(Kind.ADDRESSED, self.locator, LOCATOR)
-        yield rule(Stage.SEND, 1, wrap, output(uplinks[0]), **PORTS_LEFT.holding(0))
+        yield rule(Stage.SEND, 1, wrap, ports.uplinks[0].send, **PORTS_LEFT.holding(0))

@@ -2,13 +2,16 @@
 
 import pkgutil
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
 from tpm.edge.bridge.pins import set_label
 from tpm.edge.bridge.pipeline import Stage
-from tpm.edge.bridge.ports import Bridge
+from tpm.edge.bridge.ports import Bridge, Ports
+from tpm.edge.channels.base import Channel, Services
 from tpm.edge.daemon.config import Config
+from tpm.errors import InputError
+from tpm.ovs.openflow import OpenFlowConnection
 from tpm.ovs.rules import Group, Rule
 from tpm.schemes.base import Scheme
 from tpm.schemes.registry import scheme_type
@@ -23,8 +26,16 @@ ENCAPSULATIONS = {
 
 
 class Encapsulation(ABC):
+    """The part of the bridge's rules that faces the fabric, and the channels that go with it."""
+
     overhead_bytes: ClassVar[int]
     """How much larger than the tenants' MTU the fabric's must be."""
+    allows_tso: ClassVar[bool] = False
+    """Whether a network card can cut a large frame into segments once it is encapsulated."""
+    serves_bonds: ClassVar[bool] = False
+    """Whether an uplink may be a bond of several links."""
+    serves_site_vlans: ClassVar[bool] = False
+    """Whether tenants can share a VLAN with devices that run no agent."""
     channels: ClassVar[tuple[str, ...]] = ()
     """The channels that schemes on this encapsulation need, as `module:Class`."""
     watched: ClassVar[tuple[Stage, ...]] = ()
@@ -36,9 +47,27 @@ class Encapsulation(ABC):
         self.topology = config.topology
         self.host = config.file.host
         self.locator = Locator.of(self.topology, self.host)
+        if config.file.tenants.site_vlans and not self.serves_site_vlans:
+            raise InputError(
+                f"{config.file.scheme} reaches only hosts with an agent; "
+                "remove tenants.site_vlans, or use the scheme tpm"
+            )
+
+    def create_channels(self, services: Services, outdated: Callable[[], None]) -> list[Channel]:
+        """`outdated` is to be called when a channel has changed `basis`."""
+        return [pkgutil.resolve_name(name)(services) for name in self.channels]
 
     async def prepare(self, bridge: Bridge) -> None:  # noqa: B027
         """Set whatever the encapsulation needs in OVSDB."""
+
+    async def take_over(self, connection: OpenFlowConnection) -> None:  # noqa: B027
+        """Find out whatever must be known before an earlier agent's rules are replaced."""
+
+    def installed(self, ports: Ports) -> None:  # noqa: B027
+        """The bridge now holds the rules for these ports."""
+
+    def failed_over(self) -> None:  # noqa: B027
+        """Frames now leave and arrive by another link than before."""
 
     def live_uplinks(self) -> list[int]:
         """The host's ports that the scheme does not avoid; all of them, if it avoids all."""
@@ -46,11 +75,11 @@ class Encapsulation(ABC):
         return [n for n in ports if Port(self.host, n) not in self.scheme.avoided] or ports
 
     def basis(self) -> object:
-        """Whatever of the scheme's state `rules` depends on."""
+        """Whatever `rules` depends on besides the ports."""
         return self.scheme.avoided
 
     @abstractmethod
-    def rules(self, uplinks: Sequence[int]) -> Iterable[Rule | Group]:
+    def rules(self, ports: Ports) -> Iterable[Rule | Group]:
         """What takes frames from the uplinks to INBOUND, and from SEND and BROADCAST to them.
 
         They are asked for again when a port or `basis` changes.

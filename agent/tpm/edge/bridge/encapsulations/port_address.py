@@ -12,6 +12,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
 from tpm.edge.bridge.encapsulations.base import Encapsulation
+from tpm.edge.bridge.learning import forget_destination, learn_remote
 from tpm.edge.bridge.pins import set_label
 from tpm.edge.bridge.pipeline import (
     ADDRESSED,
@@ -24,9 +25,10 @@ from tpm.edge.bridge.pipeline import (
     VLAN,
     Stage,
 )
-from tpm.edge.bridge.tenants import UPLINK_PRIORITY, forget_destination, learn_remote
+from tpm.edge.bridge.ports import Ports
+from tpm.edge.bridge.uplinks import Uplink
 from tpm.ovs import actions
-from tpm.ovs.actions import Bits, clone, decap, encap, load, move, output, resubmit, set_field
+from tpm.ovs.actions import Bits, clone, decap, encap, load, move, resubmit, set_field
 from tpm.ovs.rules import Rule, rule
 from tpm.topology import Path
 from tpm.topology.broadcast import broadcast_paths
@@ -50,6 +52,8 @@ _NSH_OF_ETHERNET = {"eth_type": wire.DATA_ETHERTYPE, "vlan_vid": 0, "nsh_mdtype"
 
 
 class PortAddress(Encapsulation):
+    """Writes the port by which a frame is to leave each switch into the frame."""
+
     overhead_bytes = wire.OVERHEAD_BYTES
     channels: ClassVar[tuple[str, ...]] = (
         "tpm.edge.channels.probes:Probes",
@@ -70,11 +74,12 @@ class PortAddress(Encapsulation):
         return path.prefix(len(route)) if route and path.end == destination else None
 
     def choose(self, path: Path) -> bytes:
-        """One offer serves all hosts of a ToR, as OVS copies in the last port from the locator."""
+        """One group serves all hosts of a ToR, as OVS copies in the last port from the locator."""
         last_port = Bits(LABEL.field, LABEL.width - 8 * len(path.ports), 8)
         return super().choose(path) + move(HOST_PORT, last_port)
 
-    def rules(self, uplinks: Sequence[int]) -> Iterator[Rule]:
+    def rules(self, ports: Ports) -> Iterator[Rule]:
+        uplinks = ports.uplinks
         locators = [Locator.of(self.topology, self.host, n) for n in range(len(uplinks))]
         for number, uplink in enumerate(uplinks):
             yield from self._receiving(uplink, number, locators)
@@ -83,42 +88,41 @@ class PortAddress(Encapsulation):
             yield from self._sending(uplink, number, locators)
         yield self._broadcasting()
 
-    def _receiving(self, uplink: int, number: int, locators: Sequence[Locator]) -> Iterator[Rule]:
+    def _receiving(
+        self, uplink: Uplink, number: int, locators: Sequence[Locator]
+    ) -> Iterator[Rule]:
         unwrap = move(_WIRE_VLAN, VLAN) + move(_OUTER_SOURCE, SENDER) + decap() + decap()
         arrive, here = unwrap + resubmit(Stage.ARRIVE), locators[number].mac
 
-        def take(rank: int, *then: bytes, **fields: Any) -> Rule:
-            return rule(Stage.CLASSIFY, UPLINK_PRIORITY + rank, *then, in_port=uplink, **fields)
-
-        def accept(kind: Kind, destination: str, then: bytes) -> Rule:
+        def accept(kind: Kind, destination: str, then: bytes) -> Iterator[Rule]:
             path = wire.service_path(kind)
-            return take(1, then, eth_dst=destination, nsh_spi=path, **_NSH_OF_ETHERNET)
+            return uplink.on_arrival(1, then, eth_dst=destination, nsh_spi=path, **_NSH_OF_ETHERNET)
 
         # A flood comes down to its sender too, and by every uplink.
         for locator in locators:
-            yield take(2, eth_type=wire.DATA_ETHERTYPE, eth_src=locator.mac)
+            yield from uplink.on_arrival(2, eth_type=wire.DATA_ETHERTYPE, eth_src=locator.mac)
         if number == self.live_uplinks()[0]:
-            yield accept(Kind.BROADCAST, wire.BROADCAST_MAC, arrive)
+            yield from accept(Kind.BROADCAST, wire.BROADCAST_MAC, arrive)
         for kind in self.unicast_kinds:
-            yield accept(kind, here, load(ADDRESSED, 1) + arrive)
-        yield accept(Kind.BOUNCE, here, unwrap + resubmit(Stage.FORGET))
-        yield take(1, actions.to_controller(), eth_type=wire.SIGNAL_ETHERTYPE)
+            yield from accept(kind, here, load(ADDRESSED, 1) + arrive)
+        yield from accept(Kind.BOUNCE, here, unwrap + resubmit(Stage.FORGET))
+        yield from uplink.on_arrival(1, actions.to_controller(), eth_type=wire.SIGNAL_ETHERTYPE)
 
     def _arriving(self) -> Iterator[Rule]:
         limits = self.config.file.tenants
         look_up = resubmit(Stage.LOCATIONS) + resubmit(Stage.INBOUND)
-        yield rule(Stage.ARRIVE, 0, learn_remote(limits), look_up)
+        yield rule(Stage.ARRIVE, 0, learn_remote(), look_up)
 
         # A frame for a tenant that is not here is bounced, and its sender then floods until the
         # tenant answers. That finds even a tenant that moved without a word. The bounce travels as
-        # a broadcast does, which needs no offer, and leaves by the port that it came in by.
+        # a broadcast does, which needs no pin, and leaves by the port that it came in by.
         bounce = resubmit(Stage.FLOOD), set_field(in_port_nxm=0), resubmit(Stage.BROADCAST)
         yield rule(Stage.INBOUND, 1, *bounce, **ADDRESSED.holding(1))
         yield rule(Stage.FORGET, 0, forget_destination(limits))
 
-    def _sending(self, uplink: int, number: int, locators: Sequence[Locator]) -> Iterator[Rule]:
+    def _sending(self, uplink: Uplink, number: int, locators: Sequence[Locator]) -> Iterator[Rule]:
         def send(kind: Kind, source: Locator, destination: Bits | None) -> bytes:
-            return self._wrap(kind, source, destination) + output(uplink)
+            return self._wrap(kind, source, destination) + uplink.send
 
         live = self.live_uplinks()
         for parity, source in enumerate(locators[each] for each in live):

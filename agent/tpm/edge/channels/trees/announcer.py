@@ -10,7 +10,7 @@ import contextlib
 import math
 import random
 import time
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple, NoReturn
 
@@ -19,6 +19,7 @@ from tpm.edge.channels.base import Channel, Services
 from tpm.ovs import codec
 from tpm.ovs.monitor import Change
 from tpm.ovs.rules import LEARNT
+from tpm.schemes.trees.plan import UNTAGGED
 from tpm.schemes.trees.settings import TreeSettings
 from tpm.wire import trees
 from tpm.wire.format import Locator
@@ -42,6 +43,8 @@ class _Schedule:
 
 
 class Announcer(Channel):
+    """Follows the addresses that OVS learns on this host's ports, and announces each."""
+
     def __init__(self, services: Services) -> None:
         super().__init__(services)
         config = services.config
@@ -53,13 +56,26 @@ class Announcer(Channel):
         self._locator = Locator.of(config.topology, config.file.host)
         self._addresses: dict[_Address, _Schedule] = {}
         self._called: set[int] = set()
-        self._news, self._call = asyncio.Event(), asyncio.Event()
+        self._closed_to_tagged = set(self._trees)
+        self._added, self._call = asyncio.Event(), asyncio.Event()
 
     def connected(self) -> None:
         """Have the others accept this plan's trees, and tell where their tenants are."""
         self._addresses.clear()  # OVS is about to list them
         for tree in self._trees:
             self.services.send_frame(trees.roll_call(self._locator, tree))
+
+    def announce_tagged_on(self, open_trees: Collection[int]) -> None:
+        """On a tree that strips inner tags, an address would be learnt in the wrong network."""
+        self._closed_to_tagged = set(self._trees).difference(open_trees)
+        self._start_over(address for address in self._addresses if address.vlan)
+
+    def announce_new_port(self) -> None:
+        """The switches have learnt all of this host's addresses on a link that it has left."""
+        for tree in (UNTAGGED, *self._trees):
+            self.services.send_frame(trees.roll_call(self._locator, tree))
+            self.services.send_frame(trees.echo_to_self(self._locator, tree))
+        self._start_over(self._addresses)
 
     def notice(self, change: Change) -> None:
         if change.table != Stage.LOCATIONS or not change.priority:
@@ -72,8 +88,7 @@ class Announcer(Channel):
         if change.removed or change.cookie == LEARNT:  # a tenant's cookie also names its port
             self._addresses.pop(address, None)
         else:
-            self._addresses[address] = _Schedule()
-            self._news.set()
+            self._start_over([address])
 
     def receive(self, frame: bytes) -> bool:
         signal = trees.read_tree_signal(frame)
@@ -91,9 +106,13 @@ class Announcer(Channel):
     def status(self) -> dict[str, int]:
         return {"announced_addresses": len(self._addresses)}
 
+    def _start_over(self, addresses: Iterable[_Address]) -> None:
+        self._addresses |= {address: _Schedule() for address in addresses}
+        self._added.set()
+
     async def _keep_announcing(self) -> NoReturn:
         while True:
-            self._news.clear()
+            self._added.clear()
             for address, schedule in list(self._addresses.items()):
                 if schedule.due_s <= (now_s := time.monotonic()):
                     interval_s = min(schedule.interval_s, self._period_s)
@@ -103,7 +122,7 @@ class Announcer(Channel):
             due_s = min((schedule.due_s for schedule in self._addresses.values()), default=None)
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(due_s and max(0, due_s - time.monotonic())):
-                    await self._news.wait()
+                    await self._added.wait()
 
     async def _answer_roll_calls(self) -> NoReturn:
         while True:
@@ -116,6 +135,8 @@ class Announcer(Channel):
 
     async def _announce(self, address: _Address, vlans: Iterable[int]) -> None:
         if address in self._addresses:  # it may have left while others were being announced
+            if address.vlan:
+                vlans = (tree for tree in vlans if tree not in self._closed_to_tagged)
             frames = (trees.announcement(self._locator, tree, *address) for tree in vlans)
             sent = sum(map(self.services.send_frame, frames))
             self.services.counters["announcements"] += sent

@@ -7,6 +7,8 @@ from tpm.wire.format import Locator
 
 
 class Echoes(Channel):
+    """Sends the echoes that the scheme asks for, and tells it which came back."""
+
     decisions = (Echo,)
 
     def __init__(self, services: Services) -> None:
