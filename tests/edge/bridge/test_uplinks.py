@@ -30,6 +30,7 @@ def lab():
         host = Host(lab, "h0")
         ends = Interface(host.namespace, "uplink1"), Interface(lab.fabric_namespace, "second")
         batch("ip", None, [veth(*ends, lab.plan.mtu)])
+        batch("ip", lab.fabric_namespace, ["link set second up"])
         host.agent.stop()
         host.ovs.vsctl(["del-port uplink0", f"add-bond {BRIDGE} bond0 uplink0 uplink1"])
         host.config_file.write_text(edited(host, bridge={"uplink": "bond0"}))
