@@ -11,7 +11,7 @@ from tests import isolation
 from tests.labs import Tenant, Wire, connected, lab_of, ping
 from tests.support import needs_root, wait_until
 from tpm.lab.hosts import Host
-from tpm.lab.lab import BRIDGE
+from tpm.lab.lab import BRIDGE, TENANT_PORT
 from tpm.lab.processes import batch, run
 
 pytestmark = needs_root
@@ -52,13 +52,18 @@ def status(lab):
     return Host(lab, "h0").ask("status")
 
 
-def test_the_host_itself_sends_full_frames_of_tcp(lab):
+def test_a_host_without_tenants_sends_full_frames_of_tcp_itself(lab):
+    """OVS gives the bridge's own port the least MTU of the others, which is then the uplink's."""
+    ovs = Host(lab, "h0").ovs
+    ovs.vsctl([f"del-port {TENANT_PORT}"])
     ends = lab.namespace_of("h0"), lab.tenant_namespace("h1"), lab.tenant_address("h1")
-    mtu = run(["cat", f"/sys/class/net/{BRIDGE}/mtu"], ends[0])
-    assert int(mtu) == lab.plan.tenant_mtu
-    with connected(*ends) as (near, far):
-        near.sendall(bytes(20_000))
-        assert far.makefile("rb").read(20_000) == bytes(20_000)
+    try:
+        assert int(run(["cat", f"/sys/class/net/{BRIDGE}/mtu"], ends[0])) == lab.plan.tenant_mtu
+        with connected(*ends) as (near, far):
+            near.sendall(bytes(20_000))
+            assert far.makefile("rb").read(20_000) == bytes(20_000)
+    finally:
+        ovs.vsctl([f"add-port {BRIDGE} {TENANT_PORT}"])
 
 
 @pytest.mark.parametrize("old_and_new", [(1, 2), (2, 1)])
