@@ -120,8 +120,8 @@ def decap() -> bytes:
 def recirculate() -> bytes:
     """Have the datapath parse the frame again, and look the rest of its way up as another flow.
 
-    OVS has no action for this alone, but does it whenever it takes an NSH header off. The kernel
-    datapath takes only untagged frames this way.
+    OVS has no action for this alone, but does it whenever it takes an NSH header off. This is for
+    the userspace datapath: the kernel's pops only a header that the frame arrived with.
     """
     return encap(NSH) + decap()
 

@@ -30,24 +30,26 @@ from tpm.edge.bridge.pipeline import (
     Tenant,
 )
 from tpm.edge.daemon.config import TenantsSection
-from tpm.ovs.actions import Bits, clone, group, learn, load, recirculate, resubmit
+from tpm.ovs.actions import Bits, group, learn, load, resubmit
 from tpm.ovs.rules import LEARNT, Bucket, Group, Rule, rule
 
 REFRESHES = 4
 """How often within `address_timeout_s` an address that keeps sending is learnt afresh."""
-GROUP_ID = 2 << 16
-"""Above those of the groups for new flows."""
+
+_COPYING_GROUP, _RECIRCULATING_GROUP = 2 << 16, 2 << 16 | 1  # above the groups for new flows
 
 
 def learning_rules(tenants: Sequence[Tenant], limits: TenantsSection) -> Iterator[Rule | Group]:
-    # A recirculation ends the frame's way even inside `clone`, unless that is inside a group.
-    yield Group(GROUP_ID, (Bucket(resubmit(Stage.LEARN_FROM_COPY)),), indirect=True)
-    yield rule(Stage.LEARN_FROM_COPY, 0, clone(recirculate() + resubmit(Stage.LEARN)))
+    # A group that selects by the datapath's hash recirculates, on either datapath. Inside another
+    # group it does so with a copy, while the frame itself goes on.
+    yield Group(_RECIRCULATING_GROUP, (Bucket(resubmit(Stage.LEARN)),), weighted=True)
+    yield Group(_COPYING_GROUP, (Bucket(resubmit(Stage.LEARN_FROM_COPY)),), indirect=True)
+    yield rule(Stage.LEARN_FROM_COPY, 0, group(_RECIRCULATING_GROUP))
     # OpenFlow cannot compare two registers, so there is a rule for each way that a bit can differ.
     for bit in range(ORIGIN.width):
         for value in (0, 1):
             differs = ORIGIN.bit(bit).holding(value) | KNOWN_ORIGIN.bit(bit).holding(1 - value)
-            yield rule(Stage.COMPARE, 1, group(GROUP_ID), **differs)
+            yield rule(Stage.COMPARE, 1, group(_COPYING_GROUP), **differs)
 
     yield from _learning(ORIGIN_SIDE, REMOTE, LEARNT, limits.max_remote_addresses, limits)
     for tenant in tenants:

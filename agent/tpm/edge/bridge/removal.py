@@ -43,7 +43,7 @@ async def _remove_rules(section: BridgeSection) -> int:
     async with openflow(*streams, lambda *_: None) as connection:
         tables = set(Stage)
         rules = [r for r in await dump_rules(connection) if r.cookie and r.table in tables]
-        users = (Stage.COMPARE, Stage.OUTBOUND, Stage.NEW_FLOWS)
+        users = (Stage.COMPARE, Stage.LEARN_FROM_COPY, Stage.OUTBOUND, Stage.NEW_FLOWS)
         used = b"".join(rule.instructions for rule in rules if rule.table in users)
         groups = [n for n in await dump_group_ids(connection) if actions.group(n) in used]
         meters = [n for n in await dump_meters(connection) if actions.meter(n) in used]
