@@ -80,7 +80,7 @@ class OverlaySection(BrokerSettings):
     uplinks: tuple[InterfaceName, ...] = Field(min_length=1, max_length=8)
     mode: Literal["steer", "observe"] = "steer"
     fabric_rate: Rate | None = None
-    routers_answer_from: Literal["auto", "interface", "loopback"] = "auto"
+    routers_answer_from: Literal["auto", "interface", "loopback", "outgoing"] = "auto"
     vxlan_ports: tuple[UdpPort, ...] = Field(default=VXLAN_PORTS, max_length=2)
     geneve_ports: tuple[UdpPort, ...] = Field(default=GENEVE_PORTS, max_length=2)
 
@@ -114,7 +114,7 @@ class ConfigFile(_CommonKeys):
 class OverlayFile(_CommonKeys):
     """The file of an agent that steers an overlay's tunnels."""
 
-    host: str | None = Field(default=None, pattern=r"^[\w.-]{1,100}$")
+    host: str | None = Field(default=None, pattern=r"^[A-Za-z0-9_.-]{1,100}$")
     overlay: OverlaySection
 
 
@@ -197,7 +197,7 @@ def _load_overlay(source: TomlFile, file: OverlayFile) -> OverlayConfig:
     except InputError as error:
         raise source.error(error.cause, "scheme") from None
     rate_bps = file.rate or uplink_rate_bps(section.uplinks)
-    host = file.host or re.sub(r"[^\w.-]", "-", socket.gethostname())
+    host = file.host or re.sub(r"[^A-Za-z0-9_.-]", "-", socket.gethostname())
     return OverlayConfig(file, _settings(source, file, rate_bps), host, rate_bps)
 
 

@@ -44,6 +44,7 @@ class TomlFile:
         cause = {
             "missing": f"the key {name!r} is missing",
             "extra_forbidden": f"unknown key {name!r}",
+            "tuple_type": f"{name} is {first['input']!r}; write a list, in square brackets",
             "value_error": f"{name}: {first['msg'].removeprefix('Value error, ')}",
             "string_pattern_mismatch": f"{name}: {first['input']!r} is no {kind} name",
         }.get(first["type"], f"{name} is {first['input']!r}. {first['msg']}")

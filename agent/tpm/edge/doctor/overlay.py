@@ -102,8 +102,8 @@ def _answers_vary(peer: str) -> CheckResult:
         f"routers on the way to {peer} answer from their outgoing interface, or have parallel "
         "links, so some collisions on the way down are missed"
     )
-    fix = "use unnumbered links" if ":" in peer else "set icmp_errors_use_inbound_ifaddr=1"
-    return _of_steering(Verdict.WARNING, found, f"on Linux routers, {fix}")
+    fix = "on Linux routers, set icmp_errors_use_inbound_ifaddr=1; then reload the agents"
+    return _of_steering(Verdict.WARNING, found, fix)
 
 
 def _paths(report: dict[str, Any]) -> Iterator[CheckResult]:

@@ -37,6 +37,7 @@ _SLOW_TRACES_PER_S = 3.0
 _SLOW_BURST = 24
 _VERIFY_S = 0.5
 _LOOK_AGAIN_S = 30.0
+_SAMPLES = 16
 _ECHO = ProbeFlag.WANTS_ECHO | ProbeFlag.URGENT | ProbeFlag.REPORT_DEPARTURE
 
 _Signature = tuple[int, str | None, int]
@@ -66,6 +67,7 @@ class Discovery:
         self._usual_paths: dict[tuple[int, int], int] = {}
         self._slow_lane = asyncio.Lock()
         self._slow_full_s = 0.0
+        self._samples_left = _SAMPLES
         self._tasks = asyncio.TaskGroup()
 
     async def run(self, peers: Mapping[str, Peer]) -> NoReturn:
@@ -117,7 +119,8 @@ class Discovery:
                     peer.hop_count = await self._count_hops(peer)
                 await self._find_paths(peer)
         while self._wanted.get(peer):
-            await self._identify(peer, self._wanted[peer].pop())
+            if (label := self._wanted[peer].pop()) not in peer.path_of:
+                await self._identify(peer, label)
         del self._running[peer], self._urgent[peer]
         self._finished_s[peer] = time.monotonic()
 
@@ -153,7 +156,7 @@ class Discovery:
         deadline_s = time.monotonic() + _PEER_PATIENCE_S * (1 if self._is_urgent(peer) else 4)
         async with asyncio.TaskGroup() as tracing:
             while peer.hop_count and not self._has_enough(peer, len(found), repeats):
-                wanted = self._wanted.get(peer, [])
+                wanted = [k for k in self._wanted.get(peer, []) if k not in peer.path_of]
                 batch = [wanted.pop() if wanted else next(labels) for _ in range(_BATCH)]
                 answers = await asyncio.gather(*(self._look(peer, label) for label in batch))
                 for state in filter(None, answers):
@@ -233,9 +236,12 @@ class Discovery:
 
     async def _verify(self, peer: Peer, now_s: float) -> None:
         traced = [state for state in peer.paths if state.is_traced]
+        can_sample = peer.has_agent and peer.hop_count == 3 and len(traced) > 1
         if now_s - self._finished_s[peer] > _LOOK_AGAIN_S:
             self._finished_s[peer] = now_s
             await self._look_again(peer)
+        elif can_sample and self._samples_left and peer.rng.random() < 0.5:
+            await self._sample(peer)
         elif traced:
             state = peer.rng.choice(traced)
             missing = [hop for hop, router in enumerate(state.hops) if router is None]
@@ -251,6 +257,16 @@ class Discovery:
                 self._counters["routing_changes"] += 1
                 self._usual_paths.clear()
                 self.start_again(peer)
+
+    async def _sample(self, peer: Peer) -> None:
+        """Trace one more port through a spine, to see how the peer's ToR picks its address."""
+        label = next(self._fresh_labels(peer))
+        spine, tor = probes = [self._prober.send(peer, label, 0, ttl=ttl) for ttl in (2, 3)]
+        await self._prober.wait(probes, timeout_s=self._patience_s())
+        if spine.router and tor.router:
+            self._samples_left -= 1
+            peer.spines_and_tors.append((spine.router, tor.router))
+            self._changed(peer)
 
     async def _look_again(self, peer: Peer) -> None:
         """The peer may have gained an agent, the routers a voice, or the fabric a path."""

@@ -76,8 +76,8 @@ async def top_hop_decides(session: Session, peer: str) -> bool:
     """Whether ports that share a top router also share the next hop, as discovery supposes."""
     target, prober = known_peer(session, peer), session.prober
     states = [state for state in target.paths if len(state.hops) > 2]
-    if not states:
-        return True
+    if session.links.by_outgoing or not states:
+        return not session.links.by_outgoing
     top = len(states[0].hops) // 2
     pairs = {(s.hops[top], s.hops[top + 1]) for s in states if all(s.hops[top : top + 2])}
     compared, deadline_s = 0, time.monotonic() + _COMPARING_S

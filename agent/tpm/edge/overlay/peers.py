@@ -70,6 +70,8 @@ class Peer:
     paths: list[PathState] = field(default_factory=list)
     path_of: dict[Label, PathState] = field(default_factory=dict)
     """By their own labels, and by other labels that are known to take the same way."""
+    spines_and_tors: list[tuple[str, str]] = field(default_factory=list)
+    """The last two of three hops, for a few more ports. They show how routers pick an address."""
 
     def __post_init__(self) -> None:
         # Firewalls keep state for each port, so the same few serve again and again.

@@ -113,6 +113,7 @@ def fabric(session: Session) -> dict[str, Any]:
     """The routers and links of this host's paths."""
     ways = [(peer, state) for peer in session.peers.values() for state in peer.paths]
     chains = [(peer, s, chain) for peer, s in ways if (chain := session.links.chain(peer, s))]
+    naming = "loopback" if session.links.by_loopback else "interface"
     # A peer with no agent does not say which of its links a path ends in.
     departures = (
         (hop, link if state.far_interface or place < len(state.hops) else None)
@@ -122,7 +123,7 @@ def fabric(session: Session) -> dict[str, Any]:
     )
     return {
         "host": session.config.host,
-        "routers_answer_from": "loopback" if session.links.by_loopback else "interface",
+        "routers_answer_from": "outgoing" if session.links.by_outgoing else naming,
         "routers": group_addresses(departures),
         "links": sorted(_links(session), key=lambda link: (link["hop"], link["link"])),
         "paths": [

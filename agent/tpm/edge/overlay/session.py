@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import time
+from collections import Counter
 from collections.abc import Iterator
 from typing import NoReturn
 
@@ -16,7 +17,7 @@ from tpm.edge.overlay.discovery import Discovery
 from tpm.edge.overlay.elephants import Elephant, Elephants
 from tpm.edge.overlay.fabric import FORGET_PEER_S, Fabric
 from tpm.edge.overlay.health import PathHealth
-from tpm.edge.overlay.links import FabricLinks
+from tpm.edge.overlay.links import FabricLinks, receiver_link
 from tpm.edge.overlay.messages import Health, Report, Router
 from tpm.edge.overlay.peers import PathState, Peer, Progress
 from tpm.edge.overlay.prober import Prober
@@ -139,11 +140,18 @@ class Session(contextlib.ExitStack):
         self.fabric.share_load()
 
     def collisions(self) -> Iterator[tuple[Elephant, str, PathState]]:
-        """Each elephant that shares a full link, with that link and a path that has room."""
+        """Each elephant that shares a full link, with that link and a path that has room.
+
+        Flows that also share their uplink or their receiver would gain nothing by parting.
+        """
+        paths = (flow.path for flow in self.elephants.flows if flow.rate_bps)
+        ours = Counter[object]((path.ports, link) for path in paths for link in path.links)
         for elephant in self.elephants:
             flow, peer = elephant.flow, self.peers.get(elephant.key.peer)
             states = [self.answers.link_state(str(link)) for link in flow.path.links]
-            shared = [s for s in states if s.elephants > 1 and s.utilisation >= _FULL]
+            to_peer = self.sharing.load(receiver_link(flow.destination))[0]
+            full = (s for s in states if s.utilisation >= _FULL)
+            shared = [s for s in full if s.elephants > max(ours[flow.path.ports, s.link], to_peer)]
             if not (flow.rate_bps and peer and shared):
                 continue
             for other in peer.sound_paths():
