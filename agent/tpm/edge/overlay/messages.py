@@ -14,7 +14,7 @@ from tpm.schemes.failures.tomography import Fault
 VERSION = 1
 
 _MAX_BYTES = 1024
-_NAME = re.compile(r"[\w.:>%-]{1,128}")
+_NAME = re.compile(r"[A-Za-z0-9_.:>%-]{1,128}")  # with \w, pydantic takes 15 MB to compile it
 Name = Annotated[str, Field(pattern=f"^{_NAME.pattern}$")]
 
 

@@ -22,6 +22,8 @@ _IDLE_S = 0.25
 _STEP_S = 0.02
 """How often rounds that still await echoes are looked at."""
 _PROBES_PER_LARGE = 16
+_BATCH_S_PER_PEER, _MAX_BATCH_S = 0.001, 0.1
+"""Waking up costs more than probing, so a host with many peers probes several at once."""
 
 _Round = dict[PathState, SentProbe]
 
@@ -50,14 +52,15 @@ class Watch:
         """Peers take turns, each with one probe on each of its paths."""
         timers, waiting = self._timers, deque[Peer]()
         open_rounds: list[tuple[Peer, _Round]] = []
-        send_at_s = 0.0
+        send_at_s = batch_s = 0.0
         while True:
             if (now_s := time.monotonic()) >= send_at_s - _STEP_S / 4:
                 if not waiting:
                     waiting.extend(self._watched())
                     self._silent &= {*waiting}
+                    batch_s = self._batch_s(len(waiting))
                 sent = 0
-                while waiting and sent < timers.probes_per_s * timers.timeout_s:
+                while waiting and sent < timers.probes_per_s * batch_s:
                     open_rounds.append((peer := waiting.popleft(), self._send_round(peer)))
                     sent += len(open_rounds[-1][1])
                 gap_s = max(sent / timers.probes_per_s, timers.timeout_s) if sent else _IDLE_S
@@ -79,6 +82,9 @@ class Watch:
                     self._suspect(peer, state, Fault.LARGE_PACKETS, None)
             if not turns:
                 await self._prober.sleep(_IDLE_S)
+
+    def _batch_s(self, peers: int) -> float:
+        return max(self._timers.timeout_s, min(peers * _BATCH_S_PER_PEER, _MAX_BATCH_S))
 
     def _watched(self) -> Iterator[Peer]:
         """A peer with no agent does not answer, and with one path there is nowhere else to go."""
