@@ -6,6 +6,7 @@ Each endpoint has a tenant address behind it, and the TCP connections are spread
 
 import contextlib
 import itertools
+import os
 import resource
 import socket
 import subprocess
@@ -29,8 +30,9 @@ from tpm.switches.namespace import call_in
 from tpm.units import format_rate, parse_rate
 
 ENDPOINTS, TENANTS, PORT = IPv4Address("172.29.0.1"), IPv4Address("10.0.64.1"), 5000
-SENDS_PER_S = 1000
+SENDS_PER_S = 1500
 ELEPHANT_SHARE = 0.03
+QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 
 
 def add_peers(lab, count):
@@ -83,13 +85,22 @@ def chatting(lab, tenants, count):
 
 @contextlib.contextmanager
 def started(namespace, command, port=None):
-    with subprocess.Popen(inside(namespace, command), stdout=subprocess.DEVNULL) as process:
+    with subprocess.Popen(inside(namespace, command), **QUIET) as process:
         try:
             wait_until(lambda: port is None or f":{port} " in run(["ss", "-ltn"], namespace))
             yield
             assert process.poll() is None, f"{command} has ended"
         finally:
             process.kill()
+
+
+def move_fabric_to_another_cpu(lab, host):
+    """A veth forwards on its sender's time, so the agent would pay for the routers and the peer."""
+    own, *_, other = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(host.agent.process.pid, {own})
+    tor = lab.interface(lab.topology.attachment(host.name))
+    steering = f"/sys/class/net/{tor.name}/queues/rx-0/rps_cpus"
+    run(["tee", steering], tor.namespace, stdin=f"{1 << other:x}")
 
 
 def trace_all(lab, host, endpoints):
@@ -131,8 +142,10 @@ def main(
     elephants: int = 4,
     spines: int = 8,
     rate: str = "10G",
-    seconds: int = 15,
+    seconds: int = 10,
+    with_fabric: bool = False,
 ):
+    """`--with-fabric` counts the CPU time in which the lab's routers forward the agent's probes."""
     resource.setrlimit(resource.RLIMIT_NOFILE, [resource.getrlimit(resource.RLIMIT_NOFILE)[1]] * 2)
     topology, rate_bps = f"leafspine:2,{spines},1", parse_rate(rate)
     with (
@@ -140,6 +153,8 @@ def main(
         contextlib.ExitStack() as stack,
     ):
         host, (endpoints, tenants) = Host(lab, "h0"), add_peers(lab, peers)
+        if not with_fabric:
+            move_fabric_to_another_cpu(lab, host)
         stack.enter_context(chatting(lab, tenants, connections))
         time.sleep(3)
         measure("while it traces", host, seconds)
@@ -153,8 +168,8 @@ def main(
             stack.enter_context(started(lab.tenant_namespace("h0"), client))
         time.sleep(2)
         measure("with elephants", host, seconds)
-        print(f"the agent lists {len(host.ask('flows')['flows'])} flows")
-        measure("after that", host, 1)
+        flows, peak_mb = host.ask("flows")["flows"], megabytes(host.agent.process.pid, "VmHWM")
+        print(f"listing {len(flows)} flows takes the agent to {peak_mb:.0f} MB")
 
 
 if __name__ == "__main__":

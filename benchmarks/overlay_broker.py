@@ -172,7 +172,7 @@ async def measure_fleet(fleet, port, broker_pid, watchers, change_s, seconds):
         print(await asyncio.wrap_future(each), flush=True)
 
 
-def main(hosts: str = "250,500,1000", seconds: int = 15, change_s: float = 30):
+def main(hosts: str = "250,500,1000", seconds: int = 10, change_s: float = 30):
     """`--change-s` is the mean time for which an elephant keeps its path."""
     resource.setrlimit(resource.RLIMIT_NOFILE, [resource.getrlimit(resource.RLIMIT_NOFILE)[1]] * 2)
     forking = multiprocessing.get_context("fork")
