@@ -39,6 +39,8 @@ def test_an_installed_copy_runs_a_lab(tmp_path, source):
     (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
     assert str(home) in run(python, "-c", "import tpm; print(tpm.__file__)", cwd=tmp_path)
 
+    assert (packages / "tpm/shipped/bpf/overlay/overlay.o").read_bytes().startswith(b"\x7fELF")
+
     if source == "wheel":
         name = "--name", unique_name()
         try:

@@ -13,6 +13,7 @@
 
 #define MAX_TUNNEL_PORTS 4
 #define MAX_DETOUR_LABELS 16
+#define FLOW_BUCKETS 16384
 #define SEEN_PROBES 64
 #define SECOND_NS 1000000000ull
 
@@ -51,7 +52,7 @@ struct flow_key {
 	__be16 destination_port;
 	__u32 protocol;
 	__u32 spare;
-};
+} __attribute__((aligned(8)));
 
 struct flow {
 	__u64 started_ns;
@@ -59,6 +60,13 @@ struct flow {
 	__u64 bytes;
 	__u64 window_ns; /* since when window_bytes has been counted */
 	__u64 window_bytes;
+};
+
+struct flow_bucket {
+	struct flow_slot {
+		struct flow_key key;
+		struct flow flow;
+	} slots[2];
 };
 
 struct elephant {
@@ -121,7 +129,7 @@ MAP(tpm_elephants, HASH, struct flow_key, struct elephant, 1024);
 MAP(tpm_detours, HASH, struct address, struct detour, 4096);
 
 /* The programs write these. */
-MAP(tpm_flows, LRU_HASH, struct flow_key, struct flow, 32768);
+MAP(tpm_flow_slots, ARRAY, __u32, struct flow_bucket, FLOW_BUCKETS);
 MAP(tpm_peers, LRU_HASH, struct address, struct peer, 8192);
 MAP(tpm_probers, LRU_HASH, struct address, struct prober, 4096);
 MAP(tpm_gateways, LRU_HASH, __u32, struct gateway, 256); /* by ifindex */

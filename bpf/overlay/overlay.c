@@ -6,6 +6,7 @@
  *
  * Neither drops a packet other than a probe, and both leave the verdict to the next tc filter.
  */
+#include "flows.h"
 #include "probes.h"
 
 #define PEER_REPORT_NS SECOND_NS
@@ -89,15 +90,11 @@ INLINE __u32 wire_bytes(const struct __sk_buff *skb, const struct network *inner
 INLINE void count_flow(struct __sk_buff *skb, const struct settings *settings,
 		       const struct flow_key *key, __be16 port, __u32 bytes, __u64 now_ns)
 {
-	struct flow *flow = bpf_map_lookup_elem(&tpm_flows, key);
 	__u32 payload_bytes = skb->len > SMALL_PACKET_BYTES ? bytes : 0;
+	struct flow *flow = find_flow(settings, key, payload_bytes, now_ns);
 
-	if (!flow) {
-		struct flow first = { now_ns, now_ns, bytes, now_ns, payload_bytes };
-
-		bpf_map_update_elem(&tpm_flows, key, &first, BPF_NOEXIST);
+	if (!flow)
 		return;
-	}
 	flow->last_ns = now_ns;
 	flow->bytes += bytes;
 	if (now_ns > flow->window_ns + settings->elephant_ns) {

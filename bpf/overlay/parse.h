@@ -13,8 +13,10 @@
 
 #define TUNNEL_HEADER_BYTES 8
 #define MAX_VLAN_TAGS 2
+#define VLAN_ID_BYTES 2
 #define IP_FRAGMENT_BITS 0x3FFF
 #define VXLAN_HAS_VNI 0x08
+#define OFFSET_MASK 0x3FF /* no header lies deeper, but the verifier must see that */
 
 /* An IPv4 or IPv6 header. */
 struct network {
@@ -42,6 +44,34 @@ INLINE int load(struct __sk_buff *skb, __u32 offset, void *to, __u32 size)
 	return bpf_skb_load_bytes(skb, offset, to, size) == 0;
 }
 
+/* In assembly, as clang would keep the fields' addresses in registers, which the verifier refuses. */
+INLINE void *linear(const struct __sk_buff *skb, __u64 offset, const __u32 size)
+{
+	void *data, *end;
+
+	asm volatile("%[data] = *(u32 *)(%[skb] + %[data_at])\n"
+		     "%[end] = *(u32 *)(%[skb] + %[end_at])\n"
+		     "%[offset] &= %[mask]\n"
+		     "%[data] += %[offset]\n"
+		     : [data] "=&r"(data), [end] "=&r"(end), [offset] "+r"(offset)
+		     : [skb] "r"(skb), [mask] "i"(OFFSET_MASK),
+		       [data_at] "i"(offsetof(struct __sk_buff, data)),
+		       [end_at] "i"(offsetof(struct __sk_buff, data_end)));
+	return data + size <= end ? data : NULL;
+}
+
+/* A header where it lies, for a fraction of what `load` costs. NULL if the packet ends before it
+ * does. The pointer holds until the next call of this, or of a helper that changes the packet.
+ */
+INLINE void *header_at(struct __sk_buff *skb, __u32 offset, const __u32 size)
+{
+	void *at = linear(skb, offset, size);
+
+	if (__builtin_expect(at != NULL, 1))
+		return at;
+	return bpf_skb_pull_data(skb, offset + size) ? NULL : linear(skb, offset, size);
+}
+
 INLINE int same_address(const struct address *a, const struct address *b)
 {
 	return !((a->words[0] ^ b->words[0]) | (a->words[1] ^ b->words[1]) |
@@ -51,51 +81,52 @@ INLINE int same_address(const struct address *a, const struct address *b)
 /* Step over an Ethernet header and its tags. Returns the type of what follows, or 0. */
 INLINE __be16 skip_ethernet(struct __sk_buff *skb, __u32 *offset)
 {
-	__be16 type = 0;
-
 	*offset += 2 * ETH_ALEN;
+#pragma unroll
 	for (int tags = 0; tags <= MAX_VLAN_TAGS; tags++) {
-		if (!load(skb, *offset, &type, sizeof(type)))
+		const __be16 *type = header_at(skb, *offset, sizeof(*type));
+
+		if (!type)
 			return 0;
-		if (type != bpf_htons(ETH_P_8021Q) && type != bpf_htons(ETH_P_8021AD))
-			break;
-		*offset += 4;
+		*offset += sizeof(*type);
+		if (tags == MAX_VLAN_TAGS ||
+		    (*type != bpf_htons(ETH_P_8021Q) && *type != bpf_htons(ETH_P_8021AD)))
+			return *type;
+		*offset += VLAN_ID_BYTES;
 	}
-	*offset += sizeof(type);
-	return type;
+	return 0;
 }
 
 /* Returns 0 if the header is cut short or malformed. `to` must be zeroed beforehand. */
 INLINE int parse_network(struct __sk_buff *skb, __be16 type, __u32 offset, struct network *to)
 {
-	union {
-		struct iphdr v4;
-		struct ipv6hdr v6;
-	} ip;
-
 	to->offset = offset;
 	if (type == bpf_htons(ETH_P_IP)) {
-		if (!load(skb, offset, &ip, sizeof(ip.v4)) || ip.v4.version != 4 || ip.v4.ihl < 5)
+		const struct iphdr *ip = header_at(skb, offset, sizeof(*ip));
+
+		if (!ip || ip->version != 4 || ip->ihl < 5)
 			return 0;
 		to->source.words[2] = to->destination.words[2] = bpf_htonl(0xFFFF);
-		to->source.words[3] = ip.v4.saddr;
-		to->destination.words[3] = ip.v4.daddr;
-		to->payload_offset = offset + 4 * ip.v4.ihl;
-		to->payload_bytes = bpf_ntohs(ip.v4.tot_len) - 4 * ip.v4.ihl;
+		to->source.words[3] = ip->saddr;
+		to->destination.words[3] = ip->daddr;
+		to->payload_offset = offset + 4 * ip->ihl;
+		to->payload_bytes = bpf_ntohs(ip->tot_len) - 4 * ip->ihl;
 		to->version = 4;
-		to->protocol = ip.v4.protocol;
-		to->ttl = ip.v4.ttl;
-		to->is_fragment = !!(ip.v4.frag_off & bpf_htons(IP_FRAGMENT_BITS));
+		to->protocol = ip->protocol;
+		to->ttl = ip->ttl;
+		to->is_fragment = !!(ip->frag_off & bpf_htons(IP_FRAGMENT_BITS));
 	} else if (type == bpf_htons(ETH_P_IPV6)) {
-		if (!load(skb, offset, &ip, sizeof(ip.v6)) || ip.v6.version != 6)
+		const struct ipv6hdr *ip = header_at(skb, offset, sizeof(*ip));
+
+		if (!ip || ip->version != 6)
 			return 0;
-		__builtin_memcpy(&to->source, &ip.v6.saddr, sizeof(to->source));
-		__builtin_memcpy(&to->destination, &ip.v6.daddr, sizeof(to->destination));
-		to->payload_offset = offset + sizeof(ip.v6);
-		to->payload_bytes = bpf_ntohs(ip.v6.payload_len);
+		to->source = *(const struct address *)&ip->saddr;
+		to->destination = *(const struct address *)&ip->daddr;
+		to->payload_offset = offset + sizeof(*ip);
+		to->payload_bytes = bpf_ntohs(ip->payload_len);
 		to->version = 6;
-		to->protocol = ip.v6.nexthdr;
-		to->ttl = ip.v6.hop_limit;
+		to->protocol = ip->nexthdr;
+		to->ttl = ip->hop_limit;
 	}
 	return 1;
 }
@@ -119,28 +150,30 @@ INLINE enum tunnel_kind tunnel_kind(const struct settings *settings, __be16 port
 /* Read what follows `to->outer`, and tell whether it is a sound VXLAN or Geneve header. */
 INLINE int parse_tunnel(struct __sk_buff *skb, const struct settings *settings, struct tunnel *to)
 {
-	struct {
+	const struct {
 		__u8 first;
 		__u8 second;
 		__be16 type;
 		__be32 vni;
-	} header;
+	} *header;
+	const struct udphdr *udp;
 	__u32 offset = to->outer.payload_offset;
 
-	if (to->outer.protocol != IPPROTO_UDP || !load(skb, offset, &to->udp, sizeof(to->udp)))
+	if (to->outer.protocol != IPPROTO_UDP || !(udp = header_at(skb, offset, sizeof(*udp))))
 		return 0;
+	to->udp = *udp;
 	enum tunnel_kind kind = tunnel_kind(settings, to->udp.dest);
 	if (kind == NO_TUNNEL)
 		return 0;
 	offset += sizeof(to->udp);
-	if (!load(skb, offset, &header, sizeof(header)) ||
-	    (kind == VXLAN ? !(header.first & VXLAN_HAS_VNI) : header.first >> 6)) {
+	if (!(header = header_at(skb, offset, sizeof(*header))) ||
+	    (kind == VXLAN ? !(header->first & VXLAN_HAS_VNI) : header->first >> 6)) {
 		count(DAMAGED_PACKETS);
 		return 0;
 	}
-	to->vni = header.vni & bpf_htonl(0xFFFFFF00);
-	to->inner_offset = offset + sizeof(header) + (kind == GENEVE ? 4 * header.first : 0);
-	to->inner_type = kind == GENEVE ? header.type : bpf_htons(ETH_P_TEB);
+	to->vni = header->vni & bpf_htonl(0xFFFFFF00);
+	to->inner_offset = offset + sizeof(*header) + (kind == GENEVE ? 4 * header->first : 0);
+	to->inner_type = kind == GENEVE ? header->type : bpf_htons(ETH_P_TEB);
 	return 1;
 }
 
@@ -162,5 +195,11 @@ INLINE int parse_inner(struct __sk_buff *skb, const struct tunnel *tunnel, struc
 	key->protocol = inner->protocol;
 	if (inner->is_fragment || (inner->protocol != IPPROTO_TCP && inner->protocol != IPPROTO_UDP))
 		return 1;
-	return load(skb, inner->payload_offset, &key->source_port, 2 * sizeof(__be16));
+
+	const __be16 *ports = header_at(skb, inner->payload_offset, 2 * sizeof(*ports));
+	if (!ports)
+		return 0;
+	key->source_port = ports[0];
+	key->destination_port = ports[1];
+	return 1;
 }

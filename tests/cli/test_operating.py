@@ -202,10 +202,15 @@ def test_install_writes_units_for_this_environment_and_keeps_a_configuration(tmp
     tpmctl("install", "--root", tmp_path)
     unit, config = (tmp_path / "etc/systemd/system/tpm-agent.service"), tmp_path / "etc/tpm-agent"
     assert f"ExecStart={sysconfig.get_path('scripts')}/tpm-agent\n" in unit.read_text()
-    edited = (config / "agent.toml").read_text().replace("topology.yaml", "fattree:4")
+    edited = (config / "agent.toml").read_text().replace("# rate", "rate")
     (config / "agent.toml").write_text(edited)
     tpmctl("install", "--root", tmp_path)
+    assert load_config(config / "agent.toml").file.overlay.uplinks == ("eth1",)
+
+    common, _, bridge = edited.partition("\n[overlay]")
+    bridge = bridge.partition("\n#\n")[2].replace('"topology.yaml"', '"fattree:4"')
+    (config / "agent.toml").write_text(common + bridge.replace("\n# ", "\n").removeprefix("# "))
     assert load_config(config / "agent.toml").topology.name == "fattree:4"
 
     if shutil.which("systemd-analyze"):
-        run(["systemd-analyze", "security", "--offline=true", "--threshold=30", unit])
+        run(["systemd-analyze", "security", "--offline=true", "--threshold=25", unit])

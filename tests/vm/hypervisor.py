@@ -24,14 +24,13 @@ class Hypervisor:
         self.tagged_peer = Tenant(lab, "h1", "10.0.7.2", tag=VLAN)
 
     def configure(self):
-        """The shipped example, with what an operator would have to fill in."""
         lab, guest = self.lab, self.guest
-        example = guest.run("cat /opt/tpm-agent/lib/*/site-packages/tpm/shipped/systemd/agent.toml")
         settings = tomllib.loads(Host(lab, "h0").config_file.read_text())["schemes"]
         if "tpm" in settings:
             guest.write("/etc/tpm-agent/plan.json", (lab.directory / "plan.json").read_text())
             settings["tpm"] |= {"plan": "plan.json", "broker": "mqtt://127.0.0.1"}
-        self.config = tomllib.loads(example) | {"scheme": lab.plan.scheme.name, "schemes": settings}
+        self.config = {"version": 1, "host": "h0", "topology": "topology.yaml"}
+        self.config |= {"scheme": lab.plan.scheme.name, "schemes": settings}
         self.config["bridge"] = {"uplink": UPLINK, "uplink_mtu": MTU}
         guest.write("/etc/tpm-agent/topology.yaml", lab.topology_file.read_text())
         self.write_config()

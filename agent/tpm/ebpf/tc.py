@@ -38,14 +38,20 @@ class Filter(NamedTuple):
     priority: int
     handle: int
 
-    def attach(self, program: Program) -> None:
-        """Put the program here. Each packet meets either it or the one that it replaces."""
+    def attach(self, program: Program) -> bool:
+        """Put the program here. Each packet meets either it or the one that it replaces.
+
+        False if the priority is held by filters of another kind, or for another protocol.
+        """
         doing = f"attaching an eBPF program to {socket.if_indextoname(self.ifindex)}"
         hook = self._hook()
         if (result := library().bpf_tc_hook_create(byref(hook))) != -errno.EEXIST:
             check(result, doing)
         options = self._options(prog_fd=program.fd, flags=_REPLACE)
-        check(library().bpf_tc_attach(byref(hook), byref(options)), doing)
+        if (result := library().bpf_tc_attach(byref(hook), byref(options))) == -errno.EINVAL:
+            return False
+        check(result, doing)
+        return True
 
     def program_id(self) -> int | None:
         """Of the program that is here, if any."""

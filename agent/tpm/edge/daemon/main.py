@@ -10,7 +10,7 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-from tpm.edge.daemon import systemd
+from tpm.edge.daemon import capabilities, systemd
 from tpm.errors import SetupError, TpmError
 
 
@@ -54,8 +54,12 @@ def _parse_arguments() -> argparse.Namespace:
 
 
 def _run(arguments: argparse.Namespace) -> None:
+    from tpm.edge.daemon.config import OverlayFile, load_config, read_config_file
+
+    if not isinstance(read_config_file(arguments.config), OverlayFile):
+        capabilities.give_up(capabilities.Capability.CAP_SYS_ADMIN)  # before any thread starts
+
     from tpm.edge.agent import Agent
-    from tpm.edge.daemon.config import load_config
     from tpm.edge.daemon.service import Service
 
     if arguments.check:

@@ -4,13 +4,13 @@ import platform
 import re
 import socket
 from collections.abc import Iterator
-from pathlib import Path
 
 from tpm.ebpf.maps import Map
 from tpm.ebpf.programs import LoadedObject, Program, load_object
 from tpm.ebpf.tc import Direction, Filter
+from tpm.edge.daemon import capabilities
 from tpm.edge.overlay.interfaces import HostInterfaces, read_interfaces, remove_empty_clsact
-from tpm.errors import SetupError, TpmError
+from tpm.errors import SetupError
 from tpm.files import shipped
 
 OLDEST_KERNEL = 5, 10
@@ -18,7 +18,6 @@ OLDEST_KERNEL = 5, 10
 _HANDLE = 0x74706D  # "tpm"
 # Ours go first, as a filter before them could end the chain. A priority holds one kind of filter.
 _PRIORITIES = range(1, 5)
-_CAPABILITIES = {"CAP_NET_ADMIN": 12, "CAP_SYS_ADMIN": 21}
 
 _Hook = tuple[int, Direction]
 
@@ -28,12 +27,10 @@ def require_kernel_and_capabilities() -> None:
     if tuple(map(int, re.findall(r"\d+", release)[:2])) < OLDEST_KERNEL:
         oldest = ".".join(map(str, OLDEST_KERNEL))
         raise SetupError(f"steering needs Linux {oldest} or later, and this is {release}")
-    status = Path("/proc/self/status").read_text()
-    held = int(status.partition("CapEff:")[2].split()[0], 16)
-    if missing := [name for name, bit in _CAPABILITIES.items() if not held >> bit & 1]:
+    if missing := [each.name for each in capabilities.missing(capabilities.Capability)]:
         raise SetupError(
-            f"steering needs {' and '.join(missing)}; run tpm-agent as root, "
-            "or add that to the unit's CapabilityBoundingSet"
+            f"steering needs {' and '.join(missing)}; start tpm-agent anew as root, "
+            "with that in its unit's CapabilityBoundingSet"
         )
 
 
@@ -46,16 +43,15 @@ def load(host: HostInterfaces) -> LoadedObject:
     return load_object("the overlay's programs", code, reuse=maps)
 
 
+def is_attached(loaded: LoadedObject, host: HostInterfaces) -> bool:
+    wanted = {hook: program.id for hook, program in _wanted(loaded, host).items()}
+    found = _attached(host, *(ifindex for ifindex, _ in wanted))
+    return {(place.ifindex, place.direction): program_id for place, program_id in found} == wanted
+
+
 def attach(loaded: LoadedObject, host: HostInterfaces) -> int:
     """Make the programs be on the uplinks and nowhere else. Returns how many filters changed."""
-    wanted: dict[_Hook, Program] = {}
-    for uplink in host.uplinks:
-        wanted[uplink.ifindex, Direction.INGRESS] = loaded.programs["tpm_ingress"]
-        wanted[uplink.ifindex, Direction.EGRESS] = loaded.programs["tpm_egress"]
-        for member in uplink.members:
-            wanted[member.ifindex, Direction.INGRESS] = loaded.programs["tpm_member_in"]
-            wanted[member.ifindex, Direction.EGRESS] = loaded.programs["tpm_member_out"]
-    changes = 0
+    wanted, changes = _wanted(loaded, host), 0
     for place, program_id in list(_attached(host, *(ifindex for ifindex, _ in wanted))):
         program = wanted.pop((place.ifindex, place.direction), None)
         if program is None:
@@ -80,6 +76,17 @@ async def remove() -> list[str]:
     return [f"took the tc programs off {socket.if_indextoname(n)}" for n in ifindexes]
 
 
+def _wanted(loaded: LoadedObject, host: HostInterfaces) -> dict[_Hook, Program]:
+    wanted: dict[_Hook, Program] = {}
+    for uplink in host.uplinks:
+        wanted[uplink.ifindex, Direction.INGRESS] = loaded.programs["tpm_ingress"]
+        wanted[uplink.ifindex, Direction.EGRESS] = loaded.programs["tpm_egress"]
+        for member in uplink.members:
+            wanted[member.ifindex, Direction.INGRESS] = loaded.programs["tpm_member_in"]
+            wanted[member.ifindex, Direction.EGRESS] = loaded.programs["tpm_member_out"]
+    return wanted
+
+
 def _attached(host: HostInterfaces, *more_ifindexes: int) -> Iterator[tuple[Filter, int]]:
     for ifindex in {*host.ingress_qdiscs, *more_ifindexes}:
         for direction in Direction:
@@ -92,10 +99,9 @@ def _attached(host: HostInterfaces, *more_ifindexes: int) -> Iterator[tuple[Filt
 
 def _attach_first(hook: _Hook, program: Program) -> None:
     for priority in _PRIORITIES:
-        try:
-            Filter(*hook, priority, _HANDLE).attach(program)
-        except TpmError:
-            if priority == _PRIORITIES[-1]:
-                raise
-        else:
+        if Filter(*hook, priority, _HANDLE).attach(program):
             return
+    raise SetupError(
+        f"other kinds of tc filter have priorities {_PRIORITIES[0]} to {_PRIORITIES[-1]} on "
+        f"{socket.if_indextoname(hook[0])}; give those filters higher numbers"
+    )

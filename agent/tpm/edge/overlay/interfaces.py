@@ -19,6 +19,7 @@ _UNKNOWN_SPEEDS = (0, 0xFFFF, 0xFFFF_FFFF)
 _LINK_AND_ADDRESS_GROUPS = 0x001 | 0x010 | 0x100
 _SCOPE_LINK = 253
 _IFF_RUNNING = 0x40
+_ARPHRD_ETHER = 1
 _ONE_ACTIVE_MEMBER = ("active-backup", 1)
 _CLSACT_HOOKS = 0xFFFF_FFF2, 0xFFFF_FFF3
 
@@ -30,6 +31,7 @@ class Interface:
     mtu: int
     mac: str
     has_carrier: bool
+    is_ethernet: bool
     kind: str | None
     """Such as `bond` or `vlan`; None for a card."""
     members: tuple["Interface", ...] = ()
@@ -110,6 +112,11 @@ def require_uplinks(host: HostInterfaces, names: Sequence[str]) -> None:
             "set overlay.uplinks to those by which tunnel packets leave this host"
         )
     for interface in (*host.uplinks, *host.cables):
+        if not interface.is_ethernet:
+            raise SetupError(
+                f"{interface.name} is not an Ethernet interface; "
+                "set overlay.uplinks to the cards, bonds or VLANs by which tunnel packets leave"
+            )
         if host.ingress_qdiscs.get(interface.ifindex) == "ingress":
             raise SetupError(
                 f"{interface.name} has an `ingress` qdisc, which leaves no room for `clsact`; "
@@ -154,6 +161,7 @@ def _interface(link: Any, links: Mapping[int, Any]) -> Interface:
         link.get("mtu"),
         link.get("address") or "",
         bool(link["flags"] & _IFF_RUNNING),
+        link["ifi_type"] == _ARPHRD_ETHER,
         kind,
         tuple(_interface(member, links) for member in members),
     )

@@ -25,6 +25,7 @@ _SETTINGS = struct.Struct(f"=8sQI4x{MAX_TUNNEL_PORTS}H{MAX_TUNNEL_PORTS}BI")
 _LABEL = struct.Struct("=H2xI")
 _FLOW_KEY = struct.Struct("!16s16s16sIHHB7x")
 _FLOW = struct.Struct("=5Q")
+_FLOW_SLOT = struct.Struct(f"{_FLOW_KEY.size}s{_FLOW.size}s")
 _PEER_EVENT = struct.Struct("!4xH2x16s16s")
 _ELEPHANT_EVENT = struct.Struct(f"=4xH2x{_FLOW_KEY.size}s{_FLOW.size}sI4x")
 _ECHO_EVENT = struct.Struct("!4x4s16s3xB4xI2xHQIIQ")
@@ -114,6 +115,14 @@ class FlowCounts(NamedTuple):
     @classmethod
     def unpack(cls, packed: bytes) -> "FlowCounts":
         return cls(*_FLOW.unpack(packed))
+
+
+def unpack_flow_bucket(bucket: bytes) -> list[tuple[bytes, FlowCounts]]:
+    """The packed key and the counts of each slot that has been used."""
+    if bucket == bytes(len(bucket)):
+        return []
+    slots = _FLOW_SLOT.iter_unpack(bucket)
+    return [(key, FlowCounts.unpack(counts)) for key, counts in slots if any(counts)]
 
 
 class PeerEvent(NamedTuple):

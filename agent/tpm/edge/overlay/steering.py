@@ -44,8 +44,15 @@ class Steering:
         return RingBuffer(self._maps["tpm_events"])
 
     def flows(self) -> Iterator[tuple[bytes, FlowCounts]]:
-        """The flows that are counted. The least recently used make room for new ones."""
-        return ((key, FlowCounts.unpack(value)) for key, value in self._maps["tpm_flows"].items())
+        """The flows that are counted, but for elephants. A few are missing from a crowded table."""
+        latest: dict[bytes, FlowCounts] = {}
+        for _, bucket in self._maps["tpm_flow_slots"].items():
+            for key, counts in layout.unpack_flow_bucket(bucket):
+                # Each agent seeds the hash anew, so a flow may have an older slot too.
+                if key not in latest or counts.last_ns > latest[key].last_ns:
+                    latest[key] = counts
+        elephants = self.elephants()
+        return ((key, counts) for key, counts in latest.items() if key not in elephants)
 
     def elephants(self) -> dict[bytes, tuple[Label, int]]:
         """Each one's label and bytes."""
@@ -54,7 +61,6 @@ class Steering:
 
     def add_elephant(self, key: bytes, sent_bytes: int) -> None:
         self._maps["tpm_elephants"][key] = layout.pack_elephant(Label(), sent_bytes)
-        self._maps["tpm_flows"].discard(key)
 
     def label_elephant(self, key: bytes, label: Label) -> None:
         table = self._maps["tpm_elephants"]

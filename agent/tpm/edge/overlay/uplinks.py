@@ -67,7 +67,8 @@ class Uplinks:
         with watch_interfaces() as stale:
             stale.set()
             while True:
-                if was_stale := stale.is_set():
+                # A filter may be gone because its qdisc was replaced, which no event tells.
+                if was_stale := stale.is_set() or not attach.is_attached(programs, self.host):
                     stale.clear()
                     await self.read()
                     changed()
@@ -76,7 +77,6 @@ class Uplinks:
                     counters["filter_changes"] += attach.attach(programs, self.host)
                 except (TpmError, OSError) as error:  # an interface may go at any moment
                     report(str(error))
-                    stale.set()
                 else:
                     report(None)
                 await asyncio.sleep(_SETTLE_S if was_stale else 0)
