@@ -13,6 +13,7 @@ from tpm.schemes.events import (
     Probe,
     ProbeReply,
     ReceiverReply,
+    Timer,
 )
 from tpm.schemes.paths import DiscoveredPaths, TunnelPath
 from tpm.schemes.registry import create_scheme, scheme_type
@@ -48,6 +49,8 @@ class Host:
             if isinstance(decision, Move):
                 self.flows[decision.flow_id].path = decision.path
                 self.moved_s.append(self.now_s)
+            elif isinstance(decision, Timer):
+                self.timer = decision
             else:
                 assert decision.path in self.source.to("peer")
                 pending += self.scheme.hear(self.now_s, self._answer(decision))
@@ -94,6 +97,16 @@ def test_a_new_elephant_is_put_on_the_free_path_at_once(seed):
     flow = host.start(UNSTEERED)
     host.carry_out(host.scheme.hear(0, ElephantFound(flow)))
     assert flow.path == PATHS[2]
+
+
+def test_a_search_goes_on_by_its_timer_and_needs_no_tick():
+    host = Host(rivals=["down0"])
+    flow = host.start(PATHS[0])
+    host.carry_out(host.scheme.hear(0, ElephantFound(flow)))
+    while flow.path == PATHS[0] and host.now_s < 1:
+        host.now_s += host.timer.delay_s
+        host.carry_out(host.scheme.hear(host.now_s, host.timer))
+    assert host.now_s < host.scheme.settings.period_s
 
 
 def test_elephants_are_steered_in_one_tick_even_onto_a_peers_only_path():

@@ -3,6 +3,7 @@
 from statistics import fmean
 
 from tpm.sim.changes import read_changes
+from tpm.sim.clock import Delays
 from tpm.sim.experiment import Contender, Experiment
 from tpm.topology import load_topology
 from tpm.workload import Transfer, Workload, load_workload
@@ -19,6 +20,7 @@ def simulate(
     links=(),
     rate_bps=RATE_BPS,
     routed=None,
+    tcp_lag=False,
     **sizes,
 ):
     """`traffic` is a pattern, or rows of a source, a destination and any size and start."""
@@ -30,7 +32,9 @@ def simulate(
     lab_rate_bps = rate_bps if rate_bps < RATE_BPS else None
     links_fail = any(not change.alive for change in changes)
     contender = Contender.parse(scheme, lab_rate_bps, links_fail, rate_bps if routed else None)
-    return Experiment(workload, changes, routed=routed).run(contender, seed)
+    experiment = Experiment(workload, changes, Delays(tcp_lag=tcp_lag), routed)
+    experiment.check(contender)
+    return experiment.run(contender, seed)
 
 
 def share(scheme, traffic, seeds=3, **options):

@@ -92,6 +92,10 @@ def sim(
     broker: Annotated[
         bool, typer.Option(help="Whether the hosts of a routed fabric have an MQTT broker.")
     ] = True,
+    tcp_lag: Annotated[
+        bool,
+        typer.Option("--tcp-lag", help="A flow that has moved regains its rate as slowly as TCP."),
+    ] = False,
     mtu: Annotated[
         int | None, typer.Option(help="Ignored, so that bench's arguments also work here.")
     ] = None,
@@ -99,10 +103,11 @@ def sim(
 ) -> None:
     """Compare schemes in a flow-level simulator, beside a non-blocking switch. Needs no root.
 
-    Besides the agent's schemes there are Hedera's central schedulers, hedera-gff and hedera-sa.
+    Besides the agent's schemes there are hedera-gff, hedera-sa, letflow and best-placement.
     """
     # Numba takes a second to import, which other commands are spared.
     from tpm.sim.changes import read_changes
+    from tpm.sim.clock import Delays
     from tpm.sim.experiment import Contender, Experiment
     from tpm.sim.jobs import run_all
     from tpm.sim.routed import Routed
@@ -128,7 +133,7 @@ def sim(
         )
         for text in split_schemes(f"{','.join(split_schemes(schemes))},{NON_BLOCKING}")
     ]
-    experiment = Experiment(workload, changes, routed=routed)
+    experiment = Experiment(workload, changes, Delays(tcp_lag=tcp_lag), routed)
     for contender in contenders:
         experiment.check(contender)
     prepare_report(report)

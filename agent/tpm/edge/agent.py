@@ -9,7 +9,7 @@ from typing import NoReturn
 
 from tpm.edge.daemon.config import Config, OverlayConfig
 from tpm.edge.datapath import IDLE_POLL_S, AgentServices, Datapath, run_together
-from tpm.schemes.events import Decision, Move, Observation
+from tpm.schemes.events import Decision, Move, Observation, Timer
 
 log = logging.getLogger(__name__)
 
@@ -23,13 +23,18 @@ class Agent:
         self.ready = asyncio.Event()
         """Set while the datapath works."""
         self.trouble: str | None = "starting"
+        self._timer: asyncio.TimerHandle | None = None
         self.scheme = config.create_scheme()
         services = AgentServices(self.scheme, self._observe, self._report, self.counters)
         self.datapath = _create_datapath(config, services)
 
     async def run(self) -> None:
         """Run until cancelled, which leaves the datapath as it is: traffic goes on."""
-        await run_together(self.datapath.run(), self._tick())
+        try:
+            await run_together(self.datapath.run(), self._tick())
+        finally:
+            if self._timer:
+                self._timer.cancel()
 
     async def _tick(self) -> NoReturn:
         datapath, period_s = self.datapath, self.scheme.settings.period_s
@@ -50,8 +55,20 @@ class Agent:
         for decision in decisions:
             if isinstance(decision, Move):
                 self.datapath.move(decision)
+            elif isinstance(decision, Timer):
+                self._set_timer(decision)
             else:
                 self.datapath.carry_out(decision)
+
+    def _set_timer(self, timer: Timer) -> None:
+        """A scheme has one timer, so a new one replaces the last."""
+        if self._timer:
+            self._timer.cancel()
+        self._timer = asyncio.get_running_loop().call_later(timer.delay_s, self._ring, timer)
+
+    def _ring(self, timer: Timer) -> None:
+        if self.datapath.attached.is_set():
+            self._observe(timer)
 
     def _report(self, trouble: str | None) -> None:
         if trouble != self.trouble:

@@ -24,12 +24,12 @@ from tpm.topology import Path, Port, Topology
 # How many paths a host holds ready, over all ToRs, for destinations that it does not talk to yet.
 STANDBY_PATHS = 2048
 
-_PACKET_BITS = 8 * 1500
+PACKET_BITS = 8 * 1500
 
 
 def queue_threshold_s(rate_bps: float) -> float:
     """The delay that shows a queue: three packets' time, but no less than hosts can measure."""
-    return max(3 * _PACKET_BITS / rate_bps, 100e-6)
+    return max(3 * PACKET_BITS / rate_bps, 100e-6)
 
 
 class Settings(BaseModel):

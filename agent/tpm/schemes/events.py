@@ -75,6 +75,16 @@ class ElephantFound(Observation):
     flow: Flow
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class Timer(Decision, Observation):
+    """Hand this very object back to the scheme after a while, which may be less than a period.
+
+    A scheme has one timer. The driver may drop an earlier one, and the scheme ignores it.
+    """
+
+    delay_s: float
+
+
 class LinkState(NamedTuple):
     """One direction of a link, as its switch stamps it or as the hosts' reports add up."""
 

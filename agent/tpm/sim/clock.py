@@ -20,6 +20,8 @@ class Delays:
     """From one host's message to its arrival at the others."""
     instant_flows: bool = False
     """Whether schemes hear of each flow's start and end at once, which the agent cannot do."""
+    tcp_lag: bool = False
+    """Whether a flow that has moved takes as long as TCP to reach its share."""
 
 
 class Clock:

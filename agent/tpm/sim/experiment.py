@@ -19,9 +19,11 @@ from tpm.schemes.registry import (
     create_scheme,
     scheme_type,
 )
+from tpm.sim.bound import BEST_PLACEMENT, best_placement, check_bound
 from tpm.sim.changes import LinkChange
 from tpm.sim.clock import Delays
-from tpm.sim.hedera import Annealing, FirstFit, Hedera, HederaSettings
+from tpm.sim.hedera import Annealing, FirstFit, Hedera
+from tpm.sim.letflow import LetFlow
 from tpm.sim.progress import report_time
 from tpm.sim.routed import Routed
 from tpm.sim.simulation import Simulation
@@ -29,7 +31,12 @@ from tpm.sim.trees import check_reports
 from tpm.topology import Topology, fattree
 from tpm.workload import NON_BLOCKING, Run, Workload
 
-CENTRAL: dict[str, type[Hedera]] = {"hedera-gff": FirstFit, "hedera-sa": Annealing}
+CENTRAL: dict[str, type[Hedera | LetFlow]] = {
+    "hedera-gff": FirstFit,
+    "hedera-sa": Annealing,
+    "letflow": LetFlow,
+}
+"""The baselines that move flows from outside the hosts."""
 
 _ONLY_IN_THE_LAB = ("linux-ecmp", "mptcp", "reroute", "dfsm", "single")
 
@@ -46,7 +53,7 @@ class Contender:
     label: str
     scheme: str
     settings: Settings
-    central: tuple[type[Hedera], HederaSettings] | None = None
+    central: tuple[type[Hedera | LetFlow], Any] | None = None
 
     @classmethod
     def parse(
@@ -75,14 +82,18 @@ class Contender:
                 settings = settings.model_copy(update={"find_failures": links_fail})
             return cls(str(choice), name, settings)
         hashing = cls.parse("ecmp").settings
-        if text == NON_BLOCKING:
+        if text in (NON_BLOCKING, BEST_PLACEMENT):
             return cls(text, "ecmp", cls.parse("ecmp:period_s=1e6:max_paths=1").settings)
         if name in _ONLY_IN_THE_LAB:
             raise InputError(f"{name} is not simulated; measure it with tpmctl bench")
         if name not in CENTRAL:
-            raise InputError(unknown("scheme", name, [*SCHEMES, *CENTRAL, NON_BLOCKING]))
+            raise InputError(
+                unknown("scheme", name, [*SCHEMES, *CENTRAL, NON_BLOCKING, BEST_PLACEMENT])
+            )
         try:
-            central = HederaSettings.model_validate(dict(i.partition("=")[::2] for i in items))
+            central = CENTRAL[name].settings_type.model_validate(
+                dict(i.partition("=")[::2] for i in items)
+            )
         except ValidationError as error:
             first = error.errors()[0]
             raise InputError(": ".join(map(str, [text, *first["loc"], first["msg"]]))) from None
@@ -91,7 +102,7 @@ class Contender:
     @property
     def is_agents(self) -> bool:
         """Whether it is a scheme that the agent can run, and not a yardstick."""
-        return self.central is None and self.label != NON_BLOCKING
+        return self.central is None and self.label not in (NON_BLOCKING, BEST_PLACEMENT)
 
     def create(self, sources: Sequence[PathSource], seed: int) -> list[Scheme[Any]]:
         return [create_scheme(self.scheme, source, self.settings, seed) for source in sources]
@@ -122,6 +133,10 @@ class Experiment:
                 f"{MAX_TICKS:,}; lower --duration"
             )
         check_reports(contender.label, contender.settings, hosts, self.workload.duration_s)
+        if contender.label == BEST_PLACEMENT:
+            if self.changes:
+                raise InputError(f"{BEST_PLACEMENT} takes no link that changes during the run")
+            check_bound(topology, self.workload.transfers(0))
         if self.routed:
             self._check_routed(contender)
         for change in self.changes:
@@ -142,6 +157,8 @@ class Experiment:
         self, contender: Contender, seed: int, report: Callable[[float], None] | None = None
     ) -> Run:
         topology, changes = self.workload.topology, self.changes
+        if contender.label == BEST_PLACEMENT:
+            return best_placement(topology, self.workload.transfers(seed), seed)
         if contender.label == NON_BLOCKING:
             topology, changes = _unblocked(topology), ()
         routed = self.routed if contender.is_agents else None

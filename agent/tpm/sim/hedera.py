@@ -54,6 +54,8 @@ def estimate_demands(topology: Topology, pairs: Sequence[tuple[str, str]]) -> li
 class Hedera:
     """The control loop. Subclasses place."""
 
+    settings_type = HederaSettings
+
     def __init__(self, simulation: Simulation, settings: HederaSettings, seed: int) -> None:
         self._simulation = simulation
         self._settings = settings

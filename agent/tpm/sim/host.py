@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from tpm.schemes.base import Scheme
-from tpm.schemes.events import Decision, Flow, FlowEnded, FlowStarted, Move, Observation
+from tpm.schemes.events import Decision, Flow, FlowEnded, FlowStarted, Move, Observation, Timer
 from tpm.sim.fairshare import Array
 from tpm.sim.signalling import Signalling
+from tpm.sim.tcp import Window
 from tpm.topology import Path
 from tpm.workload import Transfer
 
@@ -25,6 +26,7 @@ class Connection:
     earlier_bytes: int = 0
     earlier_moves: int = 0
     """These two are of the flow's earlier transfers, if a job has kept its connection."""
+    window: Window | None = None
 
 
 class Host:
@@ -54,8 +56,7 @@ class Host:
         flow = Flow(flow_id, transfer.destination, paths[0], now_s)
         route = self._network.route(paths[1], flow.destination)
         slot = self._network.start(route, transfer.size_bytes or math.inf, now_s)
-        self._flows[flow_id] = flow
-        self.connections[flow_id] = Connection(transfer, flow, slot, route, now_s)
+        self._enter(Connection(transfer, flow, slot, route, now_s))
         self._announce(flow)
         return self.connections[flow_id]
 
@@ -72,12 +73,20 @@ class Host:
         connection = Connection(
             transfer, flow, slot, earlier.route, counted_s, sent_bytes, flow.moves
         )
-        self._flows[flow.id], self.connections[flow.id] = flow, connection
+        self._enter(connection)
         if flow.elephant:
             self._elephant_arrived(connection)
         if forgotten:
             self._announce(flow)
         return connection
+
+    def _enter(self, connection: Connection) -> None:
+        flow = connection.flow
+        self._flows[flow.id], self.connections[flow.id] = flow, connection
+        if self._signalling.delays.tcp_lag:
+            connection.window = Window(
+                connection.slot, connection.route, self._network, self._clock
+            )
 
     def close(self, connection: Connection) -> None:
         """The next tick is the last to show the flow, as idle."""
@@ -85,6 +94,8 @@ class Host:
         self._network.end(connection.slot, self._clock.now_s)
         if flow.elephant:
             self._elephant_left(connection)
+        if connection.window:
+            connection.window.close()
         flow.rate_bps = 0.0
         del self.connections[flow.id]
         if self._signalling.delays.instant_flows:
@@ -99,7 +110,10 @@ class Host:
         route = self._network.route(self._real_path(path), flow.destination)
         if flow.elephant:
             self._elephant_left(connection)
-        self._network.move(connection.slot, route, self._clock.now_s)
+        if connection.window:
+            connection.window.move(route)
+        else:
+            self._network.move(connection.slot, route, self._clock.now_s)
         flow.path, connection.route = path, route
         if flow.elephant:
             self._elephant_arrived(connection)
@@ -146,6 +160,8 @@ class Host:
         for decision in decisions:
             if isinstance(decision, Move):
                 self.move(decision.flow_id, decision.path)
+            elif isinstance(decision, Timer):
+                self._clock.after(decision.delay_s, self.hear, decision)
             else:
                 self._send(decision)
 

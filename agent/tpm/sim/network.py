@@ -17,10 +17,12 @@ _CACHED_ROUTES = 2**17
 class Network:
     """A flow is known by the slot that it holds while it lasts.
 
-    Each direction of a link has a number, and `number ^ 1` is the other direction.
+    Each direction of a link has a number, and `number ^ 1` is the other direction. With
+    `ceilings`, each slot also has a link of its own after those, whose rate `limit` sets.
     """
 
-    def __init__(self, topology: Topology) -> None:
+    def __init__(self, topology: Topology, ceilings: bool = False) -> None:
+        self._ceilings = ceilings
         self.topology = topology
         self.ports = [port for link in topology.links for port in link.ends]
         self.numbers: dict[tuple[str, int], int] = {port: n for n, port in enumerate(self.ports)}
@@ -38,13 +40,14 @@ class Network:
         self._ends = np.full(2, math.inf)
         self._free = [0]
         self._ended_bits = 0.0
+        self._add_ceilings(1)
 
     def links_of(self, path: Path) -> list[int]:
         return list(map(self.numbers.__getitem__, zip(path.nodes, path.ports, strict=False)))
 
     def _route(self, path: Path, destination: str) -> Array:
         """The links of a path to a ToR, and then the one down to a host."""
-        if len(path.ports) >= MAX_HOPS:
+        if len(path.ports) + self._ceilings >= MAX_HOPS:
             raise InputError(f"the simulator's paths have {MAX_HOPS} links at most, unlike {path}")
         return np.array([*self.links_of(path), self.numbers[self.topology.attachment(destination)]])
 
@@ -57,6 +60,8 @@ class Network:
         return slot
 
     def move(self, slot: int, route: Array, now_s: float) -> None:
+        if self._ceilings and len(route):
+            route = np.append(route, len(self.ports) + slot)
         self.next_end_s, self.next_to_end = fairshare.place(
             self._links, self._flows, self._hops, self._ends, slot, route, now_s
         )
@@ -72,7 +77,12 @@ class Network:
         link = self.numbers[port]
         self.rates_bps[link] = rate_bps or self.rates_bps[link]
         self.dead = self.dead - {link} if alive else self.dead | {link}
-        capacity_bps = float(self.rates_bps[link] if alive else 0)
+        self._resize(link, float(self.rates_bps[link] if alive else 0), now_s)
+
+    def limit(self, slot: int, ceiling_bps: float, now_s: float) -> None:
+        self._resize(len(self.ports) + slot, ceiling_bps, now_s)
+
+    def _resize(self, link: int, capacity_bps: float, now_s: float) -> None:
         self.next_end_s, self.next_to_end = fairshare.resize(
             self._links, self._flows, self._hops, self._ends, link, capacity_bps, now_s
         )
@@ -98,13 +108,20 @@ class Network:
 
     def link_bits(self, now_s: float) -> Array:
         """What each link has carried since the start."""
-        links = self._links
+        links = self._links[: len(self.ports)]
         bits: Array = links["sent_bits"] + links["load_bps"] * (now_s - links["updated_s"])
         return bits
+
+    def _add_ceilings(self, count: int) -> None:
+        if self._ceilings:
+            links = np.zeros(count, fairshare.LINK)
+            links["first_hop"] = fairshare.NONE
+            self._links = np.concatenate([self._links, links])
 
     def _grow(self) -> None:
         """Double the slots. The old tournament becomes the left half of the new."""
         slots = len(self._flows)
+        self._add_ceilings(slots)
         self._flows = np.concatenate([self._flows, np.zeros_like(self._flows)])
         self._hops = np.concatenate([self._hops, np.zeros_like(self._hops)])
         self._free = list(reversed(range(slots, 2 * slots)))

@@ -15,6 +15,7 @@ import numpy as np
 from tpm.schemes.base import Scheme
 from tpm.schemes.events import (
     Decision,
+    ElephantFound,
     Flow,
     LinkState,
     Observation,
@@ -104,6 +105,25 @@ class RoutedHost(Host):
         self._found: dict[str, list[TunnelPath]] = {}
         self._icmp_full_s: dict[str, float] = {}  # when each router's allowance is whole again
         self._own = Reports()
+
+    def _enter(self, connection: Connection) -> None:
+        super()._enter(connection)
+        if self.scheme.settings.elephant_bytes:
+            self._clock.after(self._signalling.delays.agent_s, self._watch_bytes, connection)
+
+    def _watch_bytes(self, connection: Connection) -> None:
+        """The datapath reports an elephant as it crosses the threshold, and waits for no poll."""
+        flow, now_s = connection.flow, self._clock.now_s
+        if flow.elephant or self.connections.get(flow.id) is not connection:
+            return
+        sent_bytes = connection.earlier_bytes + self._network.sent_bytes(connection.slot, now_s)
+        if (left_bytes := self.scheme.settings.elephant_bytes - sent_bytes) > 0:
+            soonest_s = 8 * left_bytes / self._rate_bps + self._signalling.delays.agent_s
+            self._clock.after(soonest_s, self._watch_bytes, connection)
+            return
+        flow.elephant, flow.rate_bps = True, 8 * sent_bytes / (now_s - flow.started_s)
+        self._elephant_arrived(connection)
+        self.hear(ElephantFound(flow))
 
     def _first_paths(self, destination: str, flow_hash: float) -> tuple[Path, Path] | None:
         """The routers hash a new flow's own port, and the host cannot tell where that leads."""

@@ -39,7 +39,7 @@ class Simulation:
         routed: Routed | None = None,
     ) -> None:
         self.clock = Clock()
-        self.network = Network(topology)
+        self.network = Network(topology, ceilings=delays.tcp_lag)
         self.signalling = Signalling(self.network, self.clock, delays)
         phases = random.Random(f"{seed}/phases")
         self.hosts: dict[str, Host]

@@ -6,7 +6,7 @@ from collections import Counter
 
 import pytest
 
-from tpm.schemes.events import Flow, LinkState, Move, Probe, ProbeLost, ProbeReply, QueryLost
+from tpm.schemes.events import Flow, LinkState, Move, Probe, ProbeLost, ProbeReply, QueryLost, Timer
 from tpm.schemes.host.adaptive import Adaptive
 from tpm.schemes.host.adaptive.settings import AdaptiveSettings
 from tpm.schemes.paths import TopologyPaths
@@ -37,6 +37,8 @@ class Rig:
                 decision = pending.pop()
                 if isinstance(decision, Move):
                     return decision
+                if isinstance(decision, Timer):
+                    continue
                 self.probes[tick] += isinstance(decision, Probe)
                 pending += self.scheme.hear(tick / 10, self._answer(decision))
         return None
@@ -63,31 +65,26 @@ def test_a_colliding_elephant_leaves_the_link_even_if_no_rates_are_known(rate_bp
     assert crowded not in rig.first_move().path.exits
 
 
-def hemmed_in(own=0.5, **settings):
+def hemmed_in(**settings):
     """A rival on the flow's first link, and one on the last link of each way round that."""
-    rig = Rig(own=own, worse_chance=0, **settings)
+    rig = Rig(**settings)
     first = rig.flow.path.exits[1]
     ways_round = [path for path in rig.scheme.candidates("e7") if first not in path.exits]
-    rig.others = {first: (1, 1 - own)} | {path.exits[-1]: (1, 1.0) for path in ways_round}
+    rig.others = {first: (1, 0.5)} | {path.exits[-1]: (1, 1.0) for path in ways_round}
     return rig
 
 
-@pytest.mark.parametrize("own", [0.5, 0.75])
-def test_a_collision_is_passed_on_although_tcp_still_favours_the_flow(own):
-    assert "sideways" in hemmed_in(own).first_move().reason
+def test_a_collision_is_passed_on():
+    assert "sideways" in hemmed_in().first_move().reason
 
 
-def test_a_flow_holds_still_beside_the_rival_that_it_joined_but_not_beside_a_new_one():
-    rig = hemmed_in(hold_s=10)
-    rig.flow.path = path = rig.first_move().path
-    rig.others = {path.exits[-1]: (1, 0.5)}
-    assert rig.first_move() is None
-    rig.others = {path.exits[1]: (1, 0.5)}
-    assert rig.first_move(0.1)
+def test_retired_settings_are_accepted_and_change_nothing():
+    retired = {"hold_s": 99, "pause_s": 99, "rest_interval_s": 99, "worse_chance": 1}
+    assert hemmed_in(**retired).first_move() == hemmed_in().first_move()
 
 
 def test_two_rivals_on_inner_links_are_taken_for_one_on_an_outer_link():
-    rig = Rig(worse_chance=0)
+    rig = Rig()
     first = rig.flow.path.exits[1]
     ways_round = [path for path in rig.scheme.candidates("e7") if first not in path.exits]
     rig.others = {first: (1, 0.5)} | {port: (1, 1.0) for p in ways_round for port in p.exits[2:4]}

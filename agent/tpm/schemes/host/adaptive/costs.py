@@ -1,11 +1,10 @@
-"""What a path would cost a flow, from the stamps on its links. 0 is a path with room to spare.
+"""What a path would cost a flow, from the states of its links. 0 is a path with room to spare.
 
 A link that is not known yet is taken as free. So a cost never falls as more probes return, and a
 survey can skip the paths that already cost too much.
 """
 
-from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Protocol
 
@@ -20,9 +19,6 @@ _UNCOUNTED_RIVAL = 0.3
 """So much of a link stands for an elephant, even if none has been marked there yet."""
 
 _INNER_WEIGHT = 0.1
-
-_LONG_QUEUE_BYTES = 60_000
-_LONG_QUEUE_COST = 0.25
 
 Links = Mapping[LinkId, LinkState]
 
@@ -43,16 +39,20 @@ def share_bps(rate_bps: float, rivals: int, others_bps: float) -> float:
     return max(rate_bps / (rivals + 1), rate_bps - others_bps)
 
 
+def _rivals(rate_bps: float, elephants: int, others_bps: float) -> int:
+    return max(elephants, others_bps > _UNCOUNTED_RIVAL * rate_bps)
+
+
 def _crowding(demand_bps: float, available_bps: float, min_gain: float) -> float:
     return demand_bps / available_bps - 1 if available_bps < (1 - min_gain) * demand_bps else 0.0
 
 
 @lru_cache(4096)
-def _verdict(
+def _crowding_and_harm(
     rate_bps: int, elephants: int, others_bps: float, demand_bps: float, min_gain: float
 ) -> tuple[float, float]:
     """A flow's crowding and harm among these others. Stamps are coarse, so the same ones recur."""
-    rivals = max(elephants, others_bps > _UNCOUNTED_RIVAL * rate_bps)
+    rivals = _rivals(rate_bps, elephants, others_bps)
     crowding = _crowding(demand_bps, share_bps(rate_bps, rivals, others_bps), min_gain)
     if others_bps <= min_gain * rate_bps:
         return crowding, 0.0
@@ -91,7 +91,7 @@ class ElephantCosts:
         self._min_gain = min_gain
         self._outer_first = outer_first
         self._crossed = {link_id: links[link_id] for link_id in flow.path.links if link_id in links}
-        self._verdicts: dict[LinkId, tuple[float, float]] = {}
+        self._judged: dict[LinkId, tuple[float, float]] = {}
         self._uplinks_bps = uplinks_bps
         self.demand_bps = max(map(self._uplink_share_bps, uplinks_bps))
         # Counters lag by up to a second. A link that carries no other elephant shows the rate now.
@@ -99,9 +99,15 @@ class ElephantCosts:
         if all(link.elephants > 1 for link in self._crossed.values()):
             self.rate_bps = min(self.rate_bps, flow.rate_bps)
 
+    def share_of(self, link: LinkState) -> float:
+        """What the flow can get of a link that it crosses."""
+        others_bps = load_bps(link) - self.rate_bps
+        rivals = _rivals(link.rate_bps, link.elephants - 1, others_bps)
+        return share_bps(link.rate_bps, rivals, others_bps)
+
     def limit(self, demand_bps: float) -> None:
         self.demand_bps = min(self.demand_bps, demand_bps)
-        self._verdicts.clear()
+        self._judged.clear()
 
     @property
     def bottlenecked(self) -> bool:
@@ -117,28 +123,18 @@ class ElephantCosts:
         """Whether it takes a real part of a full link, which another host's elephant might use."""
         return any(map(self._obstructs, self._crossed))
 
-    @property
-    def head_start(self) -> float:
-        """How much its own path's cost may yet rise: TCP takes seconds to give a rival its part."""
-        if not self.in_the_way:
-            return 0.0
-        return max(0.0, 1 - max(self._judge(link_id)[0] for link_id in self._crossed))
-
     def cost(self, path: Path) -> float:
         worst = harm = self._uplink_crowding(path)
         links = path.links
         for hop, link_id in enumerate(links, 1):
             if link_id in self._links:
-                crowding, link_harm = self._verdicts.get(link_id) or self._judge(link_id)
+                crowding, link_harm = self._judged.get(link_id) or self._judge(link_id)
                 if self._outer_first and 1 < hop < len(links):
                     link_harm *= _INNER_WEIGHT
                 harm += link_harm
                 if crowding > worst:
                     worst = crowding
         return worst + harm
-
-    def crowded(self, path: Path) -> set[LinkId]:
-        return set(filter(self._is_crowded, path.links))
 
     def relieves(self, path: Path) -> bool:
         """Whether the path has room at a hop where the flow's own is crowded."""
@@ -176,45 +172,14 @@ class ElephantCosts:
 
     def _judge(self, link_id: LinkId) -> tuple[float, float]:
         """The link's crowding, and the harm that the flow does there."""
-        if verdict := self._verdicts.get(link_id):
-            return verdict
+        if known := self._judged.get(link_id):
+            return known
         link, crossed = self._links[link_id], link_id in self._crossed
         others_bps = load_bps(link) - crossed * self.rate_bps
-        crowding, harm = _verdict(
+        crowding, harm = _crowding_and_harm(
             link.rate_bps, link.elephants - crossed, others_bps, self.demand_bps, self._min_gain
         )
         if crossed and self._obstructs(link_id):
             harm = max(crowding, 1.0)  # how much more the others want cannot be seen
-        self._verdicts[link_id] = crowding, harm
+        self._judged[link_id] = crowding, harm
         return crowding, harm
-
-
-class NewFlowCosts:
-    """For flows yet to start, most of them small: the load and the queues that they would meet.
-
-    This host's own load is left out, as they meet that on its uplink whichever path they take.
-    """
-
-    def __init__(
-        self, links: Links, current: Iterable[Path], flows: Iterable[Flow], uplink_bps: float
-    ) -> None:
-        self._links = links
-        self._uplink_bps = uplink_bps
-        self._own_bps: dict[LinkId, float] = defaultdict(float)
-        for flow in flows:
-            for link_id in flow.path.links:
-                self._own_bps[link_id] += flow.rate_bps
-        # Counters miss short flows, so what a current path carries all along is taken as ours.
-        for path in current:
-            through_bps = min(load_bps(links[link_id]) for link_id in path.links)
-            for link_id in path.links:
-                self._own_bps[link_id] = max(self._own_bps[link_id], through_bps)
-
-    def cost(self, path: Path) -> float:
-        cost = 0.0
-        for link_id in path.links:
-            if link := self._links.get(link_id):
-                others_bps = max(0.0, load_bps(link) - self._own_bps.get(link_id, 0.0))
-                cost += max(0.0, 1 - (link.rate_bps - others_bps) / self._uplink_bps)
-                cost += _LONG_QUEUE_COST * min(1.0, link.queue_bytes / _LONG_QUEUE_BYTES)
-        return cost

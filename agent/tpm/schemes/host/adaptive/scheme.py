@@ -1,29 +1,46 @@
-"""One host under `adaptive`: which destinations it reviews, when, and where new flows go."""
+"""One host under `adaptive`: which destinations it reviews, when, and what a review does.
 
+A review starts when the datapath reports an elephant, and from then on three times in each of that
+elephant's steps (see `pacing`). Ticks keep the lists of flows up to date, and a timer starts the
+reviews that fall due between them.
+"""
+
+import math
 import random
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
-from tpm.schemes.base import Scheme
+from tpm.schemes.base import PACKET_BITS, Scheme
 from tpm.schemes.events import (
     Decision,
     ElephantFound,
     Flow,
+    Move,
     Observation,
     ProbeLost,
     ProbeReply,
     QueryLost,
     ReceiverReply,
+    Timer,
 )
 from tpm.schemes.host.adaptive.costs import is_known
-from tpm.schemes.host.adaptive.new_flows import home_paths
+from tpm.schemes.host.adaptive.new_flows import home_paths, review_new_flows
+from tpm.schemes.host.adaptive.opaque import find_path_without_queue, leave_queue
 from tpm.schemes.host.adaptive.pacing import Pacing
-from tpm.schemes.host.adaptive.review import Review, Target
+from tpm.schemes.host.adaptive.placement import find_first_path, resolve_collision
+from tpm.schemes.host.adaptive.review import MAX_PATHS_AT_ONCE, Review, Steps, Target
 from tpm.schemes.host.adaptive.settings import AdaptiveSettings
 from tpm.schemes.paths import PathSource
 from tpm.topology import Path
 
 _FORGET_S = 10.0
+_REVIEWS_PER_STEP = 3
+
+# A move shows once the switches' meters have followed, a full queue has drained, and a few round
+# trips have passed. The longest of these is an elephant's first step.
+_METER_S = 0.06
+_QUEUE_PACKETS = 50
+_ROUND_TRIPS = 4
 
 
 class Adaptive(Scheme[AdaptiveSettings]):
@@ -33,7 +50,11 @@ class Adaptive(Scheme[AdaptiveSettings]):
         super().__init__(source, settings, rng)
         self._targets: dict[str, Target] = {}
         self._homes: dict[str, tuple[Path, ...]] = {}
-        self._flows: Collection[Flow] = ()
+        self._sending: dict[Flow, None] = {}  # a set that keeps its order, so that runs repeat
+        self._queue_s = _QUEUE_PACKETS * PACKET_BITS / min(source.uplinks_bps.values())
+        self._round_trip_s = 0.0
+        self._timer: Timer | None = None
+        self._timer_at_s = math.inf
 
     def new_flow_paths(self, destination: str) -> tuple[Path, ...]:
         destination = self.source.destination_of(destination)
@@ -53,52 +74,76 @@ class Adaptive(Scheme[AdaptiveSettings]):
         target = self._targets.get(path.end)
         if not (target and target.review and path.links and is_known(path, target.review.links)):
             return {}
-        links = [target.review.links[port] for port in path.links]
+        links = [target.review.links[link] for link in path.links]
         return {
-            figure: max((getattr(link, figure) for link in links), default=0)
+            figure: max(getattr(link, figure) for link in links)
             for figure in ("utilisation", "elephants", "queue_bytes")
         }
 
     def tick(self, now_s: float, flows: Collection[Flow]) -> Sequence[Decision]:
-        self._flows = flows
         self._follow(now_s, flows)
-        idle = [target for target in self._targets.values() if not target.is_busy]
-        urgent = [t for t in idle if not all(self.source.knows(f.path) for f in t.elephants)]
-        due = [t for t in idle if t.arrivals or (t.elephants and t.due_s <= now_s)]
-        due.sort(key=lambda target: target.due_s)
-        targets = dict.fromkeys(urgent + due[: self.settings.reviews_per_period])
-        return [decision for target in targets for decision in self._review(now_s, target)]
+        urgent = [t for t in self._targets.values() if _unsteered(self.source, t) and not t.is_busy]
+        due = self._due(now_s, new_flows=True)[: self.settings.reviews_per_period]
+        return self._review(now_s, dict.fromkeys(urgent + due))
 
     def hear(self, now_s: float, observation: Observation) -> Sequence[Decision]:
+        if isinstance(observation, ProbeReply):
+            self._round_trip_s += (observation.round_trip_s - self._round_trip_s) / 8
         if isinstance(observation, ProbeReply | ProbeLost):
-            review = observation.probe.owner
-        elif isinstance(observation, ReceiverReply | QueryLost):
-            review = observation.query.owner
-        elif isinstance(observation, ElephantFound):
+            return _pass_on(observation.probe.owner, observation)
+        if isinstance(observation, ReceiverReply | QueryLost):
+            return _pass_on(observation.query.owner, observation)
+        if isinstance(observation, ElephantFound):
+            self._sending[observation.flow] = None
             target = self._note(now_s, observation.flow, {})
-            return self._review(now_s, target) if target and not target.is_busy else ()
-        else:
-            return ()
-        if isinstance(review, Review) and review.target.review is review:
-            return review.hear(observation)
+            return self._review(now_s, [target] if target and not target.is_busy else [])
+        if observation is self._timer:
+            due, self._timer_at_s = self._due(max(now_s, self._timer_at_s)), math.inf
+            return self._review(now_s, due[:1])
         return ()
 
-    def _review(self, now_s: float, target: Target) -> Sequence[Decision]:
-        young = now_s - target.newest_flow_s < self.settings.search_s
-        target.due_s = now_s + (0 if young else self.settings.rest_interval_s)
-        target.home = self._home(target.destination)
-        if not self.source.count(target.destination):
-            return ()
-        target.review = Review(self, target, self._flows, now_s)
-        return target.review.advance()
+    @property
+    def _first_step_s(self) -> float:
+        return max(_METER_S, self._queue_s, _ROUND_TRIPS * self._round_trip_s)
+
+    def _due(self, now_s: float, new_flows: bool = False) -> list[Target]:
+        """Those that have waited longest come first."""
+        due = [
+            target
+            for target in self._targets.values()
+            if (target.elephants and target.due_s <= now_s) or (new_flows and target.arrivals)
+            if not target.is_busy
+        ]
+        return sorted(due, key=lambda target: target.due_s)
+
+    def _review(self, now_s: float, targets: Iterable[Target]) -> Sequence[Decision]:
+        decisions: list[Decision] = []
+        for target in targets:
+            steps_s = (pacing.step_s(now_s) for pacing in target.elephants.values())
+            target.due_s = now_s + min(steps_s, default=0) / _REVIEWS_PER_STEP
+            target.home = self._home(target.destination)
+            if self.source.count(target.destination):
+                target.review = Review(self, target, self._sending, now_s, _steps)
+                decisions += target.review.advance()
+        return decisions + self._set_timer(now_s)
+
+    def _set_timer(self, now_s: float) -> list[Decision]:
+        """It rings at most three times a step, however many elephants the host has."""
+        due_s = min((t.due_s for t in self._targets.values() if t.elephants), default=math.inf)
+        at_s = max(due_s, now_s + self._first_step_s / _REVIEWS_PER_STEP)
+        if at_s >= now_s + self.settings.period_s or now_s <= self._timer_at_s <= at_s:
+            return []
+        self._timer, self._timer_at_s = Timer(at_s - now_s), at_s
+        return [self._timer]
 
     def _home(self, destination: str) -> tuple[Path, ...]:
         if destination not in self._homes:
             self._homes[destination] = home_paths(self, destination)
         return self._homes[destination]
 
-    def _follow(self, now_s: float, flows: Iterable[Flow]) -> None:
+    def _follow(self, now_s: float, flows: Collection[Flow]) -> None:
         """Bring the targets and their elephants up to date, and forget the targets long unused."""
+        self._sending = {flow: None for flow in flows if flow.rate_bps}
         pacings: dict[Flow, Pacing] = {}
         for target in self._targets.values():
             pacings |= target.elephants
@@ -120,7 +165,43 @@ class Adaptive(Scheme[AdaptiveSettings]):
         target.used_s = now_s
         if flow.started_s > target.newest_flow_s:
             target.newest_flow_s, target.arrivals = flow.started_s, bool(self._home(destination))
-        if flow.elephant and flow.rate_bps and flow not in target.elephants:
-            pacing = pacings.get(flow) or Pacing(flow.started_s, self.settings, self.rng)
-            target.elephants[flow] = pacing
+        if flow in pacings and flow.rate_bps:
+            target.elephants[flow] = pacings[flow]
+        elif flow.elephant and flow.rate_bps and flow not in target.elephants:
+            target.elephants[flow] = Pacing(now_s, self._first_step_s, self.settings, self.rng)
+            target.due_s = min(target.due_s, now_s)
         return target
+
+
+def _steps(review: Review) -> Steps:
+    scheme, target = review.scheme, review.target
+    if unsteered := _unsteered(scheme.source, target):
+        for flow, pacing in unsteered.items():  # until they are on known paths, nobody counts them
+            if review.opaque:
+                best = yield from find_path_without_queue(review)
+            else:
+                best = yield from find_first_path(review, flow, pacing)
+            best = best or scheme.rng.choice(scheme.candidates(target.destination))
+            yield [Move(flow.id, best, "to a known path")]
+        return
+    if scheme.source.count(target.destination) < 2:
+        target.arrivals = False
+        return
+    elephants = list(target.elephants)
+    if len(elephants) > MAX_PATHS_AT_ONCE:
+        elephants = scheme.rng.sample(elephants, MAX_PATHS_AT_ONCE)
+    current = (target.detour or target.home)[:MAX_PATHS_AT_ONCE] if target.arrivals else ()
+    target.arrivals = False
+    yield review.probes(dict.fromkeys([*(flow.path for flow in elephants), *current]))
+    if current:
+        yield from review_new_flows(review, current)
+    yield from (leave_queue if review.opaque else resolve_collision)(review, elephants)
+
+
+def _unsteered(source: PathSource, target: Target) -> dict[Flow, Pacing]:
+    return {f: pacing for f, pacing in target.elephants.items() if not source.knows(f.path)}
+
+
+def _pass_on(owner: object, outcome: Observation) -> Sequence[Decision]:
+    """A review is dropped when its destination's paths change, and late answers with it."""
+    return owner.hear(outcome) if isinstance(owner, Review) and owner.target.review is owner else ()
