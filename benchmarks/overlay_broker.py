@@ -27,7 +27,7 @@ from tests.edge.channels.brokers import mosquitto, until
 from tests.support import wait_until
 from tpm.edge.channels.mqtt import KEEPALIVE_S, Message
 from tpm.edge.overlay.links import receiver_link
-from tpm.edge.overlay.messages import Health, Load
+from tpm.edge.overlay.messages import HealthReport, LoadReport
 from tpm.edge.overlay.sharing import Sharing
 from tpm.schemes.broker import BrokerSettings
 from tpm.topology import load_topology, shortest_paths
@@ -113,9 +113,13 @@ class Host:
 
     def _share(self):
         self.links = {link for paths in self._paths for path in paths for link in path}
-        self.sharing.subscribe({(kind, link) for kind in (Load, Health) for link in self.links})
+        self.sharing.subscribe(
+            {(kind, link) for kind in (LoadReport, HealthReport) for link in self.links}
+        )
         counts = Counter(link for paths in self._paths for link in paths[0])
-        self.sharing.set_own({k: Load(elephants=n, rate_bps=RATE_BPS) for k, n in counts.items()})
+        self.sharing.set_own(
+            {k: LoadReport(elephants=n, rate_bps=RATE_BPS) for k, n in counts.items()}
+        )
 
 
 def address(port):

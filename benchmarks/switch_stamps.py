@@ -52,7 +52,7 @@ def load(rig, share, duration_s=2.0, settling_s=0.4):
     )
 
 
-def herd(rig, size, rng, trials=4):
+def count_elephants(rig, size, rng, trials=4):
     """Elephants of random senders and ids, which the hash spreads no better than chance."""
     counts, rests_s = [], []
     for _ in range(trials):
@@ -83,7 +83,7 @@ def measure(target):
         for share in (0.2, 0.5, 0.9, 1.5):
             load(rig, share)
         for size in (16, 256, 1024):
-            herd(rig, size, random.Random(size))
+            count_elephants(rig, size, random.Random(size))
 
 
 if __name__ == "__main__":

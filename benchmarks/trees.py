@@ -4,7 +4,7 @@ import sys
 import time
 
 from tpm.cli.output import print_table
-from tpm.schemes.trees.evolution import Search
+from tpm.schemes.trees.evolution import EvolutionSettings
 from tpm.schemes.trees.planning import make_plan
 from tpm.topology import load_topology
 
@@ -18,7 +18,7 @@ TOPOLOGIES = [
 
 def measure(name: str, plain_start: bool) -> list[object]:
     topology, began_s = load_topology(name), time.perf_counter()
-    _, cover = make_plan(topology, search=Search(plain_start=plain_start))
+    _, cover = make_plan(topology, search=EvolutionSettings(plain_start=plain_start))
     figures = (
         f"{cover.coverage:.3f}",
         f"{cover.stretch:.3f}",

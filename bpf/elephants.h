@@ -25,7 +25,7 @@ struct slot {
 	__u32 port : 8;
 };
 
-struct herd {
+struct elephant_count {
 	__u64 counts; /* four of COUNT_BITS each, the present epoch's lowest */
 	__u32 epoch;
 };
@@ -42,33 +42,33 @@ static __always_inline __u32 slot_index(__u64 locator, __u16 flow_id, __u8 port)
 	return (locator << 24 | (__u64)port << 16 | flow_id) * GOLDEN_RATIO >> (64 - SLOT_BITS);
 }
 
-static __always_inline void herd_advance(struct herd *herd, __u32 epoch)
+static __always_inline void count_advance(struct elephant_count *count, __u32 epoch)
 {
-	__u32 passed = (epoch - herd->epoch) & EPOCH_MASK;
+	__u32 passed = (epoch - count->epoch) & EPOCH_MASK;
 
-	herd->counts = passed < EPOCHS ? herd->counts << passed * COUNT_BITS : 0;
-	herd->epoch = epoch;
+	count->counts = passed < EPOCHS ? count->counts << passed * COUNT_BITS : 0;
+	count->epoch = epoch;
 }
 
-static __always_inline void herd_see(struct herd *herd, struct slot *slot, __u8 port)
+static __always_inline void count_elephant(struct elephant_count *count, struct slot *slot, __u8 port)
 {
 	struct slot seen = *slot;
-	__u32 age = (herd->epoch - seen.epoch) & EPOCH_MASK;
+	__u32 age = (count->epoch - seen.epoch) & EPOCH_MASK;
 
 	if (age < EPOCHS) {
 		if (seen.port != port)
 			return;
 		/* The count is only ever empty just after the time-out was changed. */
-		if (herd->counts >> age * COUNT_BITS & COUNT_MASK)
-			herd->counts -= 1ull << age * COUNT_BITS;
+		if (count->counts >> age * COUNT_BITS & COUNT_MASK)
+			count->counts -= 1ull << age * COUNT_BITS;
 	}
-	herd->counts += 1;
-	*slot = (struct slot){ .epoch = herd->epoch, .port = port };
+	count->counts += 1;
+	*slot = (struct slot){ .epoch = count->epoch, .port = port };
 }
 
-static __always_inline __u16 herd_size(const struct herd *herd)
+static __always_inline __u16 count_total(const struct elephant_count *count)
 {
-	__u64 counts = herd->counts;
+	__u64 counts = count->counts;
 
 	return counts + (counts >> COUNT_BITS) + (counts >> 2 * COUNT_BITS) +
 	       (counts >> 3 * COUNT_BITS);

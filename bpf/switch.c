@@ -35,7 +35,7 @@ struct port_state {
 	__u32 ifindex;
 	struct bpf_spin_lock lock; /* guards all but the interface, which never changes */
 	struct meter meter;
-	struct herd herd;
+	struct elephant_count elephants;
 };
 
 struct prefix_key {
@@ -92,7 +92,7 @@ static __always_inline void lock_port(const struct here *here, const struct port
 
 	bpf_spin_lock(&state->lock);
 	meter_advance(&state->meter, port->settings, here->now_us);
-	herd_advance(&state->herd, epoch_at(state->meter.updated_us, here->settings->epoch_rate));
+	count_advance(&state->elephants, epoch_at(state->meter.updated_us, here->settings->epoch_rate));
 }
 
 static __always_inline void unlock_port(const struct port *port)
@@ -124,7 +124,7 @@ static __always_inline void count_elephant(const struct here *here, const struct
 	if (!pair)
 		return;
 	lock_port(here, port);
-	herd_see(&port->state->herd, &pair[index % 2], number);
+	count_elephant(&port->state->elephants, &pair[index % 2], number);
 	unlock_port(port);
 }
 
@@ -215,7 +215,7 @@ static __always_inline void stamp(struct record *record, const struct here *here
 	lock_port(here, port);
 	record->switch_id = bpf_htons(here->id);
 	record->percent = meter_percent(&port->state->meter, port->settings);
-	record->elephants = bpf_htons(herd_size(&port->state->herd));
+	record->elephants = bpf_htons(count_total(&port->state->elephants));
 	record->queue_bytes = bpf_htonl(meter_queue_bytes(&port->state->meter, port->settings));
 	record->rate_kbps = bpf_htonl(port->settings->rate_kbps);
 	unlock_port(port);

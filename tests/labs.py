@@ -11,7 +11,7 @@ from tpm.lab import building
 from tpm.lab.cabling import disable_offloads, set_sysctls, veth
 from tpm.lab.fabrics.base import make_plan
 from tpm.lab.hosts import Host
-from tpm.lab.lab import BRIDGE, Interface
+from tpm.lab.lab import BRIDGE, LabInterface
 from tpm.lab.plan import RoutedOptions
 from tpm.lab.processes import batch, run
 from tpm.switches.namespace import call_in
@@ -106,10 +106,10 @@ class Tenant:
         self.lab, self.host, self.address, self.tag = lab, host, address, tag
         self.mac = mac or f"02:00:00:00:{number >> 8:02x}:{number & 255:02x}"
         self.port, self.namespace = f"extra{number}", lab.namespace(f"x{number}")
-        self.interface = Interface(self.namespace, "eth0")
+        self.interface = LabInterface(self.namespace, "eth0")
         lab.namespaces.append(self.namespace)
         lab.save()
-        outside = Interface(lab.namespace_of(host), self.port)
+        outside = LabInterface(lab.namespace_of(host), self.port)
         batch("ip", None, [f"netns add {self.namespace}"])
         set_sysctls(self.namespace, {"ipv6/conf/default/disable_ipv6": 1})
         batch("ip", None, [veth(outside, self.interface, lab.plan.tenant_mtu)])

@@ -8,7 +8,7 @@ from tests.edge.faults import crosses, dropping, flows_of, listed, pinging, send
 from tests.labs import Wire, lab_of
 from tests.support import needs_root, tpmctl, wait_until
 from tpm.lab.hosts import Host
-from tpm.lab.lab import TENANT_INTERFACE, Interface
+from tpm.lab.lab import TENANT_INTERFACE, LabInterface
 from tpm.topology import Port
 from tpm.workload import Transfer
 
@@ -77,7 +77,7 @@ def test_a_connection_outlives_the_link_under_it(fat_tree):
 def test_broadcasts_go_round_a_dead_link():
     frame = bytes(Ether(src="02:00:00:00:00:01", dst="ff:ff:ff:ff:ff:ff", type=0x9000) / b"all!")
     with lab_of("leafspine:2,2,1", "pflbs") as lab:
-        near, far = (Interface(lab.tenant_namespace(h), TENANT_INTERFACE) for h in ("h0", "h1"))
+        near, far = (LabInterface(lab.tenant_namespace(h), TENANT_INTERFACE) for h in ("h0", "h1"))
         with (
             Wire(near) as sender,
             Wire(far) as receiver,

@@ -13,7 +13,7 @@ from tests.labs import unique_name
 from tests.support import wait_until
 from tpm.lab.cabling import disable_offloads, set_sysctls
 from tpm.lab.hosts import Host
-from tpm.lab.lab import Interface
+from tpm.lab.lab import LabInterface
 from tpm.lab.processes import batch, inside, run
 
 PATIENCE_S = 900
@@ -72,7 +72,7 @@ class Guest:
 
         The cards offer TSO and checksums, and this machine's kernel does that work for them.
         """
-        disable_offloads(Interface(self.namespace, cable))
+        disable_offloads(LabInterface(self.namespace, cable))
         batch("ip", self.namespace, [f"link set {cable} up"])
         for near, far in ((f"tap{card}", cable), (cable, f"tap{card}")):
             with contextlib.suppress(Exception):

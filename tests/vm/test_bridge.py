@@ -9,7 +9,7 @@ from tests.support import wait_until
 from tests.vm.guest import CARDS, PATIENCE_S
 from tests.vm.hypervisor import MTU, hypervisor_of
 from tpm.lab.cabling import veth
-from tpm.lab.lab import Interface
+from tpm.lab.lab import LabInterface
 from tpm.lab.openvswitch import OpenVSwitch
 from tpm.lab.processes import batch
 
@@ -41,7 +41,9 @@ def search_for_leaks(guest, host):
     near, far = GuestHost(host), isolation.LabHost(host.lab, "h1")
     cards = range(1, CARDS)
     guest.run("; ".join(f"ip link set eth{card} up" for card in cards))
-    ports = [isolation.Port(near, f"eth{n}", Interface(guest.namespace, f"tap{n}")) for n in cards]
+    ports = [
+        isolation.Port(near, f"eth{n}", LabInterface(guest.namespace, f"tap{n}")) for n in cards
+    ]
     for tenant in (Tenant(host.lab, "h1") for _ in isolation.VLANS):
         ports.append(isolation.Port(far, tenant.port, tenant.interface))
     search = isolation.Search(host.lab, ports, seed=1)
@@ -73,7 +75,10 @@ class TestTpm:
     def bond(self, guest, host):
         """Make the uplink a Linux bond of two cables to the ToR."""
         lab = host.lab
-        cable = Interface(guest.namespace, "uplink1"), Interface(lab.fabric_namespace, "second")
+        cable = (
+            LabInterface(guest.namespace, "uplink1"),
+            LabInterface(lab.fabric_namespace, "second"),
+        )
         batch("ip", None, [veth(*cable, MTU)])
         batch("ip", lab.fabric_namespace, ["link set second up"])
         OpenVSwitch(lab).vsctl([f"add-port {lab.short_name('l0')} second trunks=0,100,101"])
@@ -106,7 +111,7 @@ class TestTpm:
         peer = host.tagged_peer
         host.exchange("tagged", peer.namespace, peer.address)
         mac = guest.run("ip netns exec tagged cat /sys/class/net/eth0/address").strip()
-        with Wire(Interface(guest.namespace, "uplink1")) as second, Wire(peer.interface) as far:
+        with Wire(LabInterface(guest.namespace, "uplink1")) as second, Wire(peer.interface) as far:
             guest.run("ip link set bond0 type bond active_slave eth1")
             # The tenant says nothing, so only the agent can have taught the ToR the new port.
             unicast = Ether(src=peer.mac, dst=mac, type=0x88B6) / b"<silent>".ljust(50)

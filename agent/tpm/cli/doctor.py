@@ -18,7 +18,7 @@ def doctor(
     """Check Open vSwitch, MTU, offloads, the broker and the cabling. Exits with 1 on a problem."""
     # The agent's libraries take a second to import, which tpmctl's other commands should not pay.
     from tpm.edge.daemon.config import DEFAULT_FILE, FILE_VARIABLE, load_config
-    from tpm.edge.doctor.results import Verdict
+    from tpm.edge.doctor.results import Severity
     from tpm.edge.doctor.rounds import examine
 
     findings = []
@@ -30,4 +30,4 @@ def doctor(
                 print(f"{'':9}fix: {finding.fix}")
     if as_json:
         print_json({"findings": list(map(asdict, findings))})
-    raise typer.Exit(int(any(finding.verdict == Verdict.PROBLEM for finding in findings)))
+    raise typer.Exit(int(any(finding.verdict == Severity.PROBLEM for finding in findings)))

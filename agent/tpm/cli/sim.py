@@ -41,7 +41,7 @@ JobsOption = Annotated[
 ]
 
 
-class Timers(StrEnum):
+class TimerPreset(StrEnum):
     AUTO = "auto"
     LAB = "lab"
     DEFAULTS = "defaults"
@@ -75,12 +75,12 @@ def sim(
         ),
     ] = None,
     timers: Annotated[
-        Timers,
+        TimerPreset,
         typer.Option(
             help="The schemes' default timers, or those scaled for a lab. "
             "auto takes the lab's on links up to 100M."
         ),
-    ] = Timers.AUTO,
+    ] = TimerPreset.AUTO,
     seed: SeedOption = 0,
     seeds: SeedsOption = 1,
     jobs: JobsOption = None,
@@ -121,13 +121,13 @@ def sim(
         duration_s = 60.0 if sizes is None else 10.0
     workload = load_workload(topology, traffic, duration_s, sizes, load, arrivals, size_unit)
     host_bps = max(topology.link_at(topology.attachment(h)).rate_bps or 0 for h in topology.hosts)
-    if timers is Timers.AUTO:
-        timers = Timers.LAB if host_bps <= LAB_RATES_BPS else Timers.DEFAULTS
+    if timers is TimerPreset.AUTO:
+        timers = TimerPreset.LAB if host_bps <= LAB_RATES_BPS else TimerPreset.DEFAULTS
     links_fail = any(not change.alive for change in changes)
     contenders = [
         Contender.parse(
             text,
-            host_bps if timers is Timers.LAB else None,
+            host_bps if timers is TimerPreset.LAB else None,
             links_fail,
             host_bps if routed else None,
         )

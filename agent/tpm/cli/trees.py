@@ -12,7 +12,7 @@ from tpm.cli.options import JsonOption, SeedOption, TopologyArgument
 from tpm.cli.output import print_json, print_table, stderr, stdout
 from tpm.cli.progress import show_progress
 from tpm.errors import InputError, SetupError
-from tpm.schemes.trees.evolution import Generation, Search
+from tpm.schemes.trees.evolution import EvolutionSettings, Generation
 from tpm.schemes.trees.plan import Branch, format_vlans, parse_vlans, read_plan, write_plan
 from tpm.schemes.trees.planning import DEFAULT_VLANS, make_plan
 from tpm.topology import load_topology
@@ -45,16 +45,16 @@ def trees(
     ] = False,
     generations: Annotated[
         int, typer.Option(min=0, help="Stop after this many generations.")
-    ] = Search.generations,
+    ] = EvolutionSettings.generations,
     patience: Annotated[
         int, typer.Option(min=1, help="Stop after this many generations without gain.")
-    ] = Search.patience,
+    ] = EvolutionSettings.patience,
     population: Annotated[
         int, typer.Option(min=2, max=MAX_POPULATION, help="The number of trees to start from.")
-    ] = Search.population,
+    ] = EvolutionSettings.population,
     mutation: Annotated[
         float, typer.Option(min=0, max=1, help="The chance that a child mutates.")
-    ] = Search.mutation_chance,
+    ] = EvolutionSettings.mutation_chance,
     seed: SeedOption = 0,
     as_json: JsonOption = False,
 ) -> None:
@@ -62,7 +62,7 @@ def trees(
     topology = load_topology(source)
     allowed, old = parse_vlans(vlans), read_plan(replaces) if replaces else None
     _check_outputs(output, draw)
-    search = Search(seed, plain_start, generations, patience, population, mutation)
+    search = EvolutionSettings(seed, plain_start, generations, patience, population, mutation)
     history: list[Generation] = []
     with show_progress() as progress:
         progress("growing the first trees", 0)

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import NoReturn
 
-from tpm.edge.daemon.config import Config, OverlayConfig
+from tpm.edge.daemon.config import BridgeConfig, OverlayConfig
 from tpm.edge.datapath import IDLE_POLL_S, AgentServices, Datapath, run_together
 from tpm.schemes.events import Decision, Move, Observation, Timer
 
@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 class Agent:
     """One scheme and one datapath, for as long as one configuration holds."""
 
-    def __init__(self, config: Config | OverlayConfig) -> None:
+    def __init__(self, config: BridgeConfig | OverlayConfig) -> None:
         self.config = config
         self.counters: Counter[str] = Counter()
         self.ready = asyncio.Event()
@@ -80,7 +80,7 @@ class Agent:
             self.ready.set()
 
 
-def _create_datapath(config: Config | OverlayConfig, services: AgentServices) -> Datapath:
+def _create_datapath(config: BridgeConfig | OverlayConfig, services: AgentServices) -> Datapath:
     """Each is imported only when used, as their libraries take much of the agent's memory."""
     if isinstance(config, OverlayConfig):
         from tpm.edge.overlay.datapath import OverlayDatapath

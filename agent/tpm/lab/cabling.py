@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from tpm.lab.lab import SUBNET, SUBNET6, TENANT_INTERFACE, TENANT_PORT, Interface, Lab
+from tpm.lab.lab import SUBNET, SUBNET6, TENANT_INTERFACE, TENANT_PORT, Lab, LabInterface
 from tpm.lab.processes import batch, in_parallel, run
 from tpm.switches.namespace import call_in
 
@@ -27,8 +27,10 @@ def cable(lab: Lab) -> None:
     ends = (link.ends for link in lab.topology.links)
     pairs = [(lab.interface(a), lab.interface(b), lab.plan.mtu) for a, b in ends]
     for host in hosts if lab.plan.hypervisors else ():
-        tenant = Interface(lab.tenant_namespace(host), TENANT_INTERFACE)
-        pairs.append((Interface(lab.namespace_of(host), TENANT_PORT), tenant, lab.plan.tenant_mtu))
+        tenant = LabInterface(lab.tenant_namespace(host), TENANT_INTERFACE)
+        pairs.append(
+            (LabInterface(lab.namespace_of(host), TENANT_PORT), tenant, lab.plan.tenant_mtu)
+        )
     batch("ip", None, (veth(*pair) for pair in pairs))
 
     interfaces = {namespace: ["lo"] for namespace in lab.namespaces}
@@ -41,7 +43,7 @@ def cable(lab: Lab) -> None:
     in_parallel(lambda host: _set_up_tenant(lab, host), hosts)
 
 
-def veth(a: Interface, b: Interface, mtu: int) -> str:
+def veth(a: LabInterface, b: LabInterface, mtu: int) -> str:
     """The `ip` command that joins two interfaces."""
     near, far = (f"name {end.name} netns {end.namespace} mtu {mtu}" for end in (a, b))
     return f"link add {near} type veth peer {far}"
@@ -58,7 +60,7 @@ def set_sysctls(namespace: str, values: Mapping[str, int]) -> None:
     call_in(namespace, write)
 
 
-def disable_offloads(interface: Interface) -> None:
+def disable_offloads(interface: LabInterface) -> None:
     """Make an interface send finished frames of at most its MTU, as a wire would carry them.
 
     A userspace switch would pass on an unfinished checksum, and a queue would hold 64 kB packets.
@@ -68,7 +70,7 @@ def disable_offloads(interface: Interface) -> None:
 
 def _set_up_tenant(lab: Lab, host: str) -> None:
     namespace, device = lab.tenant_namespace(host), f"dev {TENANT_INTERFACE}"
-    disable_offloads(Interface(namespace, TENANT_INTERFACE))
+    disable_offloads(LabInterface(namespace, TENANT_INTERFACE))
     commands = [f"address add {lab.tenant_address(host)}/{SUBNET.prefixlen} {device} noprefixroute"]
     # Machines differ in their default congestion control, and figures must not.
     commands.append(f"route add {SUBNET} {device} congctl cubic")

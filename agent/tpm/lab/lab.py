@@ -34,7 +34,7 @@ TENANT_PORT = "tenant0"
 TENANT_INTERFACE = "eth0"
 
 
-class Interface(NamedTuple):
+class LabInterface(NamedTuple):
     namespace: str
     name: str
 
@@ -110,12 +110,12 @@ class Lab:
             else self.tenant_namespace(node)
         )
 
-    def interface(self, port: Port) -> Interface:
+    def interface(self, port: Port) -> LabInterface:
         if not self.topology.is_host(port.node):
             name = f"{self.short_name(port.node)}p{port.number}"
         else:
             name = f"uplink{port.number}" if self.plan.hypervisors else TENANT_INTERFACE
-        return Interface(self.namespace_of(port.node), name)
+        return LabInterface(self.namespace_of(port.node), name)
 
     @property
     def switch_interfaces(self) -> dict[Port, str]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from tpm.errors import InputError, unknown
 from tpm.lab import classic_bpf as bpf
 from tpm.lab.fabrics.base import fabric_of
-from tpm.lab.lab import Interface, Lab
+from tpm.lab.lab import Lab, LabInterface
 from tpm.lab.processes import batch, in_parallel, run
 from tpm.lab.routed.control_traffic import CONTROL_TRAFFIC
 from tpm.switches.namespace import call_in
@@ -131,7 +131,7 @@ def queue_shares(lab: Lab, samples: int = 3) -> dict[Port, float]:
     for namespace in [*{interface.namespace for interface in ports}] * samples:
         for queue in json.loads(run(["tc", "-json", "-stats", "qdisc", "show"], namespace)):
             if queue["kind"] == "bfifo" and queue["backlog"] > _BURST_FRAMES * lab.plan.frame_bytes:
-                shares[ports[Interface(namespace, queue["dev"])]] += 1 / samples
+                shares[ports[LabInterface(namespace, queue["dev"])]] += 1 / samples
     return shares
 
 

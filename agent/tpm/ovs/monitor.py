@@ -18,7 +18,7 @@ _MATCH_OFFSET = 24
 _WHOLE_EVENTS = (ofp.OFPFME_INITIAL, ofp.OFPFME_ADDED, ofp.OFPFME_REMOVED, ofp.OFPFME_MODIFIED)
 
 
-class Change(NamedTuple):
+class TableChange(NamedTuple):
     table: int
     priority: int
     cookie: int
@@ -39,7 +39,7 @@ def watch(table: int) -> bytes:
     return codec.encode(request)
 
 
-def read_changes(message: bytes) -> Iterator[Change]:
+def read_changes(message: bytes) -> Iterator[TableChange]:
     """The changes in a multipart reply; none if it is of another kind."""
     if int.from_bytes(message[HEADER.size : HEADER.size + 2]) != ofp.OFPMP_FLOW_MONITOR:
         return
@@ -49,5 +49,5 @@ def read_changes(message: bytes) -> Iterator[Change]:
         if event in _WHOLE_EVENTS:
             table, priority, cookie, match_length = _FULL.unpack_from(message, start)
             match = message[start + _MATCH_OFFSET :][: padded(match_length)]
-            yield Change(table, priority, cookie, match, event == ofp.OFPFME_REMOVED)
+            yield TableChange(table, priority, cookie, match, event == ofp.OFPFME_REMOVED)
         start += max(length, _UPDATE.size)

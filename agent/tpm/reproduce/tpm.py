@@ -9,7 +9,7 @@ from typing import Any
 from tpm.reproduce.study import Claim, Study, reductions
 from tpm.schemes.base import Scheme
 from tpm.schemes.host.tpm import Tpm
-from tpm.schemes.host.tpm.usage import Usage
+from tpm.schemes.host.tpm.usage import TreeUsage
 from tpm.schemes.paths import PathSource
 from tpm.sim.clock import Delays
 from tpm.sim.experiment import Contender, Experiment
@@ -52,7 +52,7 @@ _TRACKING = {
 
 class _OneDatabase(Contender):
     def create(self, sources: Sequence[PathSource], seed: int) -> list[Scheme[Any]]:
-        schemes, usage = super().create(sources, seed), Usage()
+        schemes, usage = super().create(sources, seed), TreeUsage()
         for scheme in schemes:
             assert isinstance(scheme, Tpm)
             scheme.usage = usage

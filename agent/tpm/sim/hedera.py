@@ -34,7 +34,7 @@ class HederaSettings(BaseModel):
     """Of the annealer, in each period."""
 
 
-class Demand(NamedTuple):
+class EstimatedDemand(NamedTuple):
     flow_id: int
     source: str
     destination: str
@@ -65,7 +65,7 @@ class Hedera:
         self._paths = cache(lambda host: shortest_paths(topology, host))
         simulation.clock.after(settings.period_s, self._schedule)
 
-    def _place(self, demands: Sequence[Demand]) -> Mapping[int, Path]:
+    def _place(self, demands: Sequence[EstimatedDemand]) -> Mapping[int, Path]:
         raise NotImplementedError
 
     def _schedule(self) -> None:
@@ -80,7 +80,10 @@ class Hedera:
         pairs = [(c.transfer.source, c.transfer.destination) for c in large]
         rates_bps = estimate_demands(self._topology, pairs)
         paths = self._place(
-            [Demand(c.flow.id, *p, bps) for c, p, bps in zip(large, pairs, rates_bps, strict=True)]
+            [
+                EstimatedDemand(c.flow.id, *p, bps)
+                for c, p, bps in zip(large, pairs, rates_bps, strict=True)
+            ]
         )
         moves = [
             (c, paths[c.flow.id]) for c in large if paths.get(c.flow.id, c.flow.path) != c.flow.path
@@ -98,7 +101,7 @@ class FirstFit(Hedera):
 
     _reservations: Mapping[int, Path] = {}
 
-    def _place(self, demands: Sequence[Demand]) -> Mapping[int, Path]:
+    def _place(self, demands: Sequence[EstimatedDemand]) -> Mapping[int, Path]:
         network, kept, placed = self._network, self._reservations, {}
         room_bps = [rate_bps * 1.001 for rate_bps in network.rates_bps]
         for demand in sorted(demands, key=lambda demand: demand.flow_id not in kept):
@@ -151,7 +154,7 @@ class Annealing(Hedera):
         for host in self._topology.hosts:
             self._racks[self._topology.tor_of(host)].append(host)
 
-    def _place(self, demands: Sequence[Demand]) -> Mapping[int, Path]:
+    def _place(self, demands: Sequence[EstimatedDemand]) -> Mapping[int, Path]:
         inbound: dict[str, Counter[str]] = defaultdict(Counter)
         for demand in demands:
             inbound[demand.destination][demand.source] += round(demand.rate_bps)

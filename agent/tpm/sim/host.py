@@ -29,7 +29,7 @@ class Connection:
     window: Window | None = None
 
 
-class Host:
+class SimulatedHost:
     def __init__(self, scheme: Scheme[Any], signalling: Signalling, phase: float) -> None:
         """`phase`, from 0 to 1, keeps hosts from acting in step."""
         self.scheme = scheme

@@ -26,7 +26,7 @@ from tpm.schemes.events import (
 )
 from tpm.schemes.paths import DiscoveredPaths, TunnelPath
 from tpm.sim.fairshare import QUEUED, Array
-from tpm.sim.host import Connection, Host
+from tpm.sim.host import Connection, SimulatedHost
 from tpm.sim.signalling import Signalling
 from tpm.topology import Path, shortest_paths
 
@@ -52,7 +52,7 @@ class Routed:
     broker: bool = True
 
 
-class Report(NamedTuple):
+class ElephantReport(NamedTuple):
     """What a host has published about one of its elephants."""
 
     host: str
@@ -64,10 +64,10 @@ class Reports:
     """The elephants on each link, by the latest reports."""
 
     def __init__(self) -> None:
-        self.by_link: dict[str, dict[int, Report]] = defaultdict(dict)
-        self._by_flow: dict[int, Report] = {}
+        self.by_link: dict[str, dict[int, ElephantReport]] = defaultdict(dict)
+        self._by_flow: dict[int, ElephantReport] = {}
 
-    def put(self, flow_id: int, report: Report | None) -> None:
+    def put(self, flow_id: int, report: ElephantReport | None) -> None:
         if earlier := self._by_flow.pop(flow_id, None):
             for link in earlier.links:
                 del self.by_link[link][flow_id]
@@ -88,7 +88,7 @@ class Routers:
         """Of the links, by their numbers."""
 
 
-class RoutedHost(Host):
+class RoutedHost(SimulatedHost):
     """Its scheme must have `DiscoveredPaths`, which the host fills."""
 
     def __init__(self, scheme: Scheme[Any], routers: Routers, phase: float) -> None:
@@ -146,12 +146,12 @@ class RoutedHost(Host):
     def _elephant_counted(self, connection: Connection) -> None:
         flow = connection.flow
         links = (*map(str, flow.path.links), flow.destination)
-        self._publish(flow, Report(self.scheme.host, links, flow.rate_bps))
+        self._publish(flow, ElephantReport(self.scheme.host, links, flow.rate_bps))
 
     def _elephant_left(self, connection: Connection) -> None:
         self._publish(connection.flow, None)
 
-    def _publish(self, flow: Flow, report: Report | None) -> None:
+    def _publish(self, flow: Flow, report: ElephantReport | None) -> None:
         if broker := self._routers.broker:
             self._own.put(flow.id, report)
             self._signalling.message_bytes += _REPORT_BYTES * len(report.links) if report else 0

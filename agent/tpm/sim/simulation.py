@@ -11,7 +11,7 @@ import numpy as np
 from tpm.schemes.base import Scheme
 from tpm.sim.changes import LinkChange
 from tpm.sim.clock import Clock, Delays
-from tpm.sim.host import Connection, Host
+from tpm.sim.host import Connection, SimulatedHost
 from tpm.sim.network import Network
 from tpm.sim.routed import Routed, RoutedHost, Routers
 from tpm.sim.signalling import Signalling
@@ -42,12 +42,14 @@ class Simulation:
         self.network = Network(topology, ceilings=delays.tcp_lag)
         self.signalling = Signalling(self.network, self.clock, delays)
         phases = random.Random(f"{seed}/phases")
-        self.hosts: dict[str, Host]
+        self.hosts: dict[str, SimulatedHost]
         if routed:
             routers = Routers(self.signalling, seed, routed.broker)
             self.hosts = {s.host: RoutedHost(s, routers, phases.random()) for s in schemes}
         else:
-            self.hosts = {s.host: Host(s, self.signalling, phases.random()) for s in schemes}
+            self.hosts = {
+                s.host: SimulatedHost(s, self.signalling, phases.random()) for s in schemes
+            }
         self._seed = seed
         self._hashes = random.Random(f"{seed}/hashes")
         self._transfers: Sequence[Transfer] = ()

@@ -7,7 +7,7 @@ from tpm.errors import InputError
 from tpm.schemes.base import Scheme, Settings
 from tpm.schemes.events import Decision
 from tpm.schemes.host.tpm import Stp
-from tpm.schemes.host.tpm.events import Echo, EchoResult, Report, Share
+from tpm.schemes.host.tpm.events import Echo, EchoResult, Share, UsageReport
 from tpm.schemes.host.tpm.settings import TpmSettings
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ class TreeChannels:
         match decision:
             case Share(counts):
                 signalling.message_bytes += _REPORT_BYTES + _COUNT_BYTES * len(counts)
-                report = Report(scheme.host, next(self._serials), counts)
+                report = UsageReport(scheme.host, next(self._serials), counts)
                 after(signalling.delays.broker_s, self._publish, report)
             case Echo(host, vlan, timeout_s) if isinstance(scheme, Stp):
                 path = scheme.routes.to(scheme.topology.tor_of(host), vlan)
@@ -51,6 +51,6 @@ class TreeChannels:
             case _:
                 raise InputError(f"the simulator cannot carry a {type(decision).__name__}")
 
-    def _publish(self, report: Report) -> None:
+    def _publish(self, report: UsageReport) -> None:
         for hear in self._signalling.listeners.values():
             hear(report)

@@ -7,7 +7,7 @@ from tpm.topology import generators
 from tpm.topology.graph import MAX_LINKS, Topology
 
 
-class Locator(NamedTuple):
+class FatTreePlace(NamedTuple):
     """Where a host is: the paper's (d0, d1, d2)."""
 
     pod: int
@@ -15,18 +15,20 @@ class Locator(NamedTuple):
     port: int
 
 
-def locator(k: int, host_index: int) -> Locator:
+def locator(k: int, host_index: int) -> FatTreePlace:
     tor, port = divmod(host_index, k // 2)
-    return Locator(*divmod(tor, k // 2), port)
+    return FatTreePlace(*divmod(tor, k // 2), port)
 
 
-def address_count(k: int, source: Locator, destination: Locator) -> int:
+def address_count(k: int, source: FatTreePlace, destination: FatTreePlace) -> int:
     if source.pod != destination.pod:
         return k * k // 4
     return 1 if source.edge == destination.edge else k // 2
 
 
-def port_address(k: int, source: Locator, destination: Locator, index: int) -> tuple[int, ...]:
+def port_address(
+    k: int, source: FatTreePlace, destination: FatTreePlace, index: int
+) -> tuple[int, ...]:
     """The `index`-th shortest port address: only its upward ports are a choice."""
     half = k // 2
     if source.pod != destination.pod:

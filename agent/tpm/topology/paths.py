@@ -158,7 +158,7 @@ class FatTreePaths(ShortestPaths):
         address = fattree.port_address(self._k, self._locator, destination, index)
         return address if self.topology.is_host(target) else address[:-1]
 
-    def _locate(self, target: str) -> fattree.Locator | None:
+    def _locate(self, target: str) -> fattree.FatTreePlace | None:
         """A ToR is located by its first host; upper switches and the source are not."""
         if target == self.source:
             return None

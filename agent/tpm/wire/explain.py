@@ -135,9 +135,9 @@ def _signal(frame: bytes, topology: Topology | None) -> Explanation:
 def _payload(kind: int, payload: bytes, topology: Topology | None) -> str:
     if topology and kind == SignalKind.NEWS:
         with suppress(ValueError):
-            news = read_notification(topology, payload)
-            link = f"{news.port.node} - {topology.peer(news.port).node}"
-            return f": {news.finder} found {link} to lose {news.loss:.0%}"
+            notification = read_notification(topology, payload)
+            link = f"{notification.port.node} - {topology.peer(notification.port).node}"
+            return f": {notification.finder} found {link} to lose {notification.loss:.0%}"
     return f", then {len(payload)} bytes" if any(payload) else ""
 
 

@@ -12,7 +12,7 @@ from tests.labs import Tenant, Wire, connected, lab_of, ping
 from tests.support import needs_root, wait_until
 from tpm.lab.cabling import veth
 from tpm.lab.hosts import Host
-from tpm.lab.lab import BRIDGE, Interface
+from tpm.lab.lab import BRIDGE, LabInterface
 from tpm.lab.openvswitch import OpenVSwitch
 from tpm.lab.processes import batch, inside
 
@@ -28,7 +28,7 @@ def lab():
     """h0 has a second cable to its ToR, and names `bond0` as its uplink."""
     with lab_of("leafspine:2,2,1", "tpm", fabric="ovs", rate_bps=10**8) as lab:
         host = Host(lab, "h0")
-        ends = Interface(host.namespace, "uplink1"), Interface(lab.fabric_namespace, "second")
+        ends = LabInterface(host.namespace, "uplink1"), LabInterface(lab.fabric_namespace, "second")
         batch("ip", None, [veth(*ends, lab.plan.mtu)])
         batch("ip", lab.fabric_namespace, ["link set second up"])
         host.agent.stop()

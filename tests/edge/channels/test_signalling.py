@@ -11,7 +11,7 @@ from scapy.layers.l2 import Ether
 from tpm.edge.channels.base import Services
 from tpm.edge.channels.notifications import Notifications
 from tpm.edge.channels.probes import Queries
-from tpm.edge.daemon.config import Config, ConfigFile
+from tpm.edge.daemon.config import BridgeConfig, BridgeFile
 from tpm.schemes.events import (
     LinkState,
     QueryLost,
@@ -34,8 +34,8 @@ NOTIFY = Notify(Path.follow(FATTREE, "h0", [0, 2, 1, 1]), NOTIFICATION)
 class Host:
     def __init__(self, channel_type):
         self.sent, self.heard, self.counters = [], [], Counter()
-        file = ConfigFile(version=1, host="h0", topology="fattree:4", bridge={"uplink": "eth0"})
-        config = Config(file, FATTREE, DardSettings())
+        file = BridgeFile(version=1, host="h0", topology="fattree:4", bridge={"uplink": "eth0"})
+        config = BridgeConfig(file, FATTREE, DardSettings())
         self.channel = channel_type(Services(config, self._send, self.heard.append, self.counters))
 
     def send(self, decision):

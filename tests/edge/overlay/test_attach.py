@@ -22,7 +22,7 @@ from tpm.ebpf.programs import Program
 from tpm.edge.daemon import control
 from tpm.edge.overlay.layout import Label
 from tpm.errors import SetupError
-from tpm.lab.lab import Interface
+from tpm.lab.lab import LabInterface
 from tpm.lab.processes import batch, inside, run, search_path
 
 pytestmark = needs_root
@@ -79,8 +79,8 @@ class Host:
 
     def port_on_the_wire(self):
         with (
-            Wire(Interface(self.namespace, "uplink")) as near,
-            Wire(Interface(self.peer, "uplink")) as far,
+            Wire(LabInterface(self.namespace, "uplink")) as near,
+            Wire(LabInterface(self.peer, "uplink")) as far,
         ):
             near.send(tunnelled(PAYLOAD))
             return int.from_bytes(far.wait_for(PAYLOAD)[0][34:36])
@@ -114,7 +114,7 @@ def test_filters_before_and_after_ours_go_on_working(host, programs):
     host.tc("qdisc add dev uplink clsact", u32(1, then=mirror), u32(9, then=mirror))
     programs.attach_in(host.namespace)
     assert host.filters() == OURS | {"egress": ["u32", "tpm_egress", "u32"]}
-    with Wire(Interface(host.namespace, "mirror"), outgoing=True) as copies:
+    with Wire(LabInterface(host.namespace, "mirror"), outgoing=True) as copies:
         assert host.port_on_the_wire() == PORT
         assert copies.heard(PAYLOAD) == [tunnelled(PAYLOAD), tunnelled(PAYLOAD, port=PORT)]
 

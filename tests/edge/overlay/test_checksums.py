@@ -26,7 +26,7 @@ from tests.edge.overlay.kernel import (
 from tests.labs import Wire, connected, ping, socket_in
 from tests.support import needs_root, wait_until
 from tpm.edge.overlay.layout import pack_address
-from tpm.lab.lab import Interface
+from tpm.lab.lab import LabInterface
 from tpm.lab.processes import batch, run
 from tpm.wire.tunnel_format import ProbeFlag, pack_request
 
@@ -62,7 +62,7 @@ def with_word(frame, at, word):
 def arrivals(hosts, unfinished):
     """What the peer hears of frames that are each sent with one checksum left to the card."""
     with (
-        Wire(Interface(hosts[1], "uplink")) as wire,
+        Wire(LabInterface(hosts[1], "uplink")) as wire,
         socket_in(hosts[0], socket.AF_PACKET, socket.SOCK_RAW) as sender,
     ):
         sender.bind(("uplink", 0))
@@ -121,7 +121,7 @@ def add_vxlan(hosts, version, options, vni=7):
 def test_tcp_that_is_segmented_after_steering_arrives_whole(hosts, programs, version, options):
     add_vxlan(hosts, version, options)
     data, errors = MARK * 30_000, checksum_errors(hosts[1])
-    with Wire(Interface(hosts[1], "uplink")) as wire, ThreadPoolExecutor(1) as thread:
+    with Wire(LabInterface(hosts[1], "uplink")) as wire, ThreadPoolExecutor(1) as thread:
         for _, address in TENANTS.values():
             with connected(*hosts, address) as (near, far), far.makefile("rb") as stream:
                 thread.submit(near.sendall, data)
@@ -145,7 +145,7 @@ def test_probes_never_reach_a_tenant(hosts, programs, has_agent):
     if has_agent:
         far.attach_in(hosts[1])
     with (
-        Wire(Interface(hosts[1], "tunnel")) as tenant,
+        Wire(LabInterface(hosts[1], "tunnel")) as tenant,
         socket_in(hosts[0], kind=socket.SOCK_DGRAM) as sender,
     ):
         for flags in (0, ProbeFlag.WANTS_ECHO):

@@ -15,7 +15,7 @@ from tests.pages import blocks
 from tests.support import CHECKOUT
 from tpm.edge.channels.mqtt import Message
 from tpm.edge.overlay import sharing
-from tpm.edge.overlay.messages import Health, Load, Topics
+from tpm.edge.overlay.messages import HealthReport, LoadReport, Topics
 from tpm.schemes.broker import BrokerSettings
 
 PAGE = CHECKOUT / "docs/wire-format.md"
@@ -80,15 +80,15 @@ def test_under_the_documented_acl_only_the_asker_is_answered_and_no_host_speaks_
         misnamed = Host("h3", port, username="h0")
         async with running(*hosts, misnamed):
             await until(lambda: all(host.connection.connected for host in hosts))
-            loader.set_own({LINK: Load(elephants=2, rate_bps=5)})
-            early.subscribe({(Load, LINK), (Health, LINK)})
+            loader.set_own({LINK: LoadReport(elephants=2, rate_bps=5)})
+            early.subscribe({(LoadReport, LINK), (HealthReport, LINK)})
             await until(lambda: early.load(LINK) == (2, 5))
-            misnamed.set_own({LINK: Load(elephants=7, rate_bps=7)})
+            misnamed.set_own({LINK: LoadReport(elephants=7, rate_bps=7)})
             await until(lambda: "does not come back" in misnamed.connection.trouble)
             received = early.counters["reports_received"]
-            late.subscribe({(Load, LINK)})
+            late.subscribe({(LoadReport, LINK)})
             await until(lambda: late.load(LINK) == (2, 5))
-            loader.publish(LINK, Health.model_validate_json(json.dumps(SOUND["health"])))
+            loader.publish(LINK, HealthReport.model_validate_json(json.dumps(SOUND["health"])))
             await until(lambda: early.heard)
             assert early.counters["reports_received"] == received + 1
             assert early.load(LINK) == (2, 5)

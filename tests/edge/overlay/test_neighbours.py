@@ -9,7 +9,7 @@ from tests.edge.overlay.transfers import colliding, spine_bytes
 from tests.labs import Wire, lab_of
 from tests.support import needs_root, wait_until
 from tpm.lab.hosts import Host
-from tpm.lab.lab import TENANT_INTERFACE, Interface
+from tpm.lab.lab import TENANT_INTERFACE, LabInterface
 from tpm.lab.processes import run
 from tpm.wire.tunnel_format import INNER_DESTINATION
 
@@ -45,7 +45,7 @@ def test_two_flows_over_two_spines_part_and_no_one_else_notices(fabric):
     options, answers_from = FABRICS[fabric]
     with (
         lab_of("leafspine:2,2,2", "adaptive", fabric="routed", **options) as lab,
-        Wire(Interface(lab.tenant_namespace("h2"), TENANT_INTERFACE)) as tenant,
+        Wire(LabInterface(lab.tenant_namespace("h2"), TENANT_INTERFACE)) as tenant,
     ):
         logged, senders = complaints(lab), [Host(lab, "h0"), Host(lab, "h1")]
         for switch in lab.topology.switches if answers_from == "outgoing" else ():

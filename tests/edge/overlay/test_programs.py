@@ -29,7 +29,7 @@ from tests.edge.overlay.kernel import (
 )
 from tests.support import needs_root
 from tpm.edge.overlay.elephants import Elephants
-from tpm.edge.overlay.layout import ElephantEvent, FlowKey, HopEvent, Label, PeerEvent
+from tpm.edge.overlay.layout import ElephantEvent, HopEvent, InnerFlowKey, Label, PeerEvent
 
 pytestmark = needs_root
 
@@ -72,7 +72,14 @@ def test_an_elephant_is_reported_and_then_only_its_port_and_checksum_change(
         )
         event = make_elephant(programs, frame)
         number = 6 if protocol is TCP else 17
-        assert FlowKey.unpack(event.key) == (PEER[version], *TENANTS[inner], vni, 1000, 80, number)
+        assert InnerFlowKey.unpack(event.key) == (
+            PEER[version],
+            *TENANTS[inner],
+            vni,
+            1000,
+            80,
+            number,
+        )
         assert event.label.port == OWN_PORT
 
         programs.add_elephant(event.key, 0)
@@ -116,7 +123,7 @@ def test_options_of_ipv4_are_stepped_over_and_fragments_are_one_flow(programs):
     for fields in ({"options": options}, {"flags": "MF"}, {"frag": 100}):
         inner = ethernet() / ip(4, *TENANTS[4], **fields) / UDP(sport=1000, dport=80)
         programs.egress(outer / (tunnel_header("vxlan") + bytes(inner)))
-    ports = [FlowKey.unpack(key)[4:6] for key, _ in programs.flows()]
+    ports = [InnerFlowKey.unpack(key)[4:6] for key, _ in programs.flows()]
     assert sorted(ports) == [(0, 0), (1000, 80)]
 
 
@@ -252,7 +259,9 @@ def test_a_flood_of_new_flows_evicts_no_elephant_and_hides_no_new_one(programs):
             programs.egress(growing)
     assert 0.8 * slots < sum(1 for _ in programs.flows()) <= slots
     assert programs.egress(frame).frame == tunnelled(PLAIN, port=PORT, chksum=0)
-    assert [FlowKey.unpack(event.key)[4:6] for event in programs.heard(ElephantEvent)] == [(0, 0)]
+    assert [InnerFlowKey.unpack(event.key)[4:6] for event in programs.heard(ElephantEvent)] == [
+        (0, 0)
+    ]
 
 
 def test_one_tenants_elephants_leave_room_for_anothers(programs):
@@ -268,6 +277,6 @@ def test_one_tenants_elephants_leave_room_for_anothers(programs):
     grow(1, 1)
     grow(2, programs.max_elephants)
     grow(3, 1)
-    held = Counter(FlowKey.unpack(key).vni for key in programs.elephants())
+    held = Counter(InnerFlowKey.unpack(key).vni for key in programs.elephants())
     assert held == {1: 1, 2: programs.max_elephants // 8, 3: 1}
     assert counters["elephants_refused"] == programs.max_elephants - held[2]

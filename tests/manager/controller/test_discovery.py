@@ -1,7 +1,7 @@
 import pytest
 
 from tests.manager.controller.rig import network
-from tpm.manager.controller.discovery import QUIET_ROUNDS, Discovery, Role
+from tpm.manager.controller.discovery import QUIET_ROUNDS, LinkDiscovery, PortRole
 from tpm.manager.controller.hosts import Hosts
 from tpm.topology import Port
 
@@ -10,7 +10,7 @@ HOST_A, A, HOST_B, B = Port("A", 0), Port("A", 1), Port("B", 0), Port("B", 1)
 
 
 def discovery(expected=None):
-    found = Discovery(MISSES, expected)
+    found = LinkDiscovery(MISSES, expected)
     for port in (HOST_A, A, HOST_B, B):
         found.port_up(port)
     return found
@@ -27,9 +27,9 @@ def rounds(found, count, *crossings, occupied=(), unreachable=()):
 def test_a_link_needs_both_directions_and_a_quiet_port_becomes_an_edge():
     found = discovery()
     assert rounds(found, QUIET_ROUNDS, (A, B)) == []
-    assert found.role(HOST_A) is Role.UNKNOWN
+    assert found.role(HOST_A) is PortRole.UNKNOWN
     assert rounds(found, 1, (B, A)) == [(A, B)]
-    assert found.role(HOST_A) is Role.EDGE
+    assert found.role(HOST_A) is PortRole.EDGE
 
 
 def test_a_link_that_loses_probes_one_way_fails_and_stays_a_trunk():
@@ -37,7 +37,7 @@ def test_a_link_that_loses_probes_one_way_fails_and_stays_a_trunk():
     rounds(found, 1, (A, B), (B, A))
     assert rounds(found, MISSES, (A, B))
     assert rounds(found, 1, (A, B)) == []
-    assert found.role(A) is Role.TRUNK
+    assert found.role(A) is PortRole.TRUNK
 
 
 def test_a_switch_without_a_connection_keeps_its_links():
@@ -52,7 +52,7 @@ def test_a_guessed_a_reflected_and_an_old_probe_are_ignored():
     rounds(found, MISSES + 1)
     for nonce in (None, bytes(16), found.nonce(HOST_B), old):
         assert not found.hear(HOST_B, nonce, ())
-    assert found.role(HOST_B) is Role.EDGE
+    assert found.role(HOST_B) is PortRole.EDGE
 
 
 @pytest.mark.parametrize(
@@ -62,9 +62,9 @@ def test_host_ports_that_hear_each_other_are_blocked_while_they_do(expected, occ
     found, relayed = discovery(expected), [(HOST_A, HOST_B), (HOST_B, HOST_A)]
     rounds(found, 1, *relayed, occupied=occupied)
     assert rounds(found, 3 * MISSES, *relayed) == []
-    assert found.role(HOST_A) is found.role(HOST_B) is Role.BLOCKED
+    assert found.role(HOST_A) is found.role(HOST_B) is PortRole.BLOCKED
     rounds(found, MISSES + 1)
-    assert found.role(HOST_A) is Role.EDGE
+    assert found.role(HOST_A) is PortRole.EDGE
 
 
 def test_a_full_port_forgets_its_oldest_host_and_a_moved_one_keeps_its_addresses():

@@ -4,8 +4,8 @@ from hypothesis import strategies as st
 
 from tests.schemes.trees.test_genome import assert_is_a_tree_over_all_tors, topologies
 from tpm.schemes.trees.evolution import (
+    EvolutionSettings,
     Phenotype,
-    Search,
     evolve,
     one_fifth_rule,
     parent_weights,
@@ -18,7 +18,7 @@ from tpm.topology import load_topology
 
 @given(topologies(), st.integers(), st.booleans(), st.integers(1, 8))
 def test_a_seed_repeats_its_generations_and_the_best_never_worsens(topology, seed, plain, limit):
-    genome, search = Genome(topology), Search(seed, plain, generations=4, population=4)
+    genome, search = Genome(topology), EvolutionSettings(seed, plain, generations=4, population=4)
     history = list(evolve(genome, limit, search))
     assert history == list(evolve(Genome(topology), limit, search))
     merits = [generation.best.merit for generation in history]
@@ -29,7 +29,7 @@ def test_a_seed_repeats_its_generations_and_the_best_never_worsens(topology, see
 
 
 def test_the_plain_start_evolves_to_cover_a_fat_tree_with_a_population_of_changing_size():
-    history = list(evolve(Genome(load_topology("fattree:6")), 99, Search(0, True)))
+    history = list(evolve(Genome(load_topology("fattree:6")), 99, EvolutionSettings(0, True)))
     assert history[0].best.coverage < history[-1].best.coverage == 1
     assert len({len(generation.population) for generation in history}) > 2
 

@@ -6,12 +6,12 @@ from hypothesis import given
 
 from tests.schemes.trees.test_genome import topologies
 from tpm.errors import InputError
-from tpm.schemes.trees.evolution import Search
+from tpm.schemes.trees.evolution import EvolutionSettings
 from tpm.schemes.trees.plan import format_vlans, parse_vlans, read_plan, write_plan
 from tpm.schemes.trees.planning import make_plan, structural_plan
 from tpm.topology import load_topology
 
-QUICK = Search(generations=3)
+QUICK = EvolutionSettings(generations=3)
 FATTREE = load_topology("fattree:4")
 
 
@@ -41,7 +41,9 @@ def test_trees_cover_jellyfish(shape, seed):
 @given(topologies())
 def test_a_plan_passes_its_own_check_beside_the_one_it_replaces(topology):
     old = structural_plan(topology)
-    new, _ = make_plan(topology, search=Search(plain_start=True, generations=1), replaces=old)
+    new, _ = make_plan(
+        topology, search=EvolutionSettings(plain_start=True, generations=1), replaces=old
+    )
     old.check(topology)
     new.check(topology)
     assert new.untagged == old.untagged

@@ -22,7 +22,7 @@ from tpm.edge.bridge.host_setup import HostSetup, check_uplinks
 from tpm.edge.bridge.pipeline import Stage
 from tpm.edge.bridge.ports import COLUMNS, Bridge, Ports
 from tpm.edge.channels.base import Services
-from tpm.edge.daemon.config import Config
+from tpm.edge.daemon.config import BridgeConfig
 from tpm.edge.daemon.control import Commands
 from tpm.edge.datapath import IDLE_POLL_S, AgentServices, Datapath, Gauges, run_together
 from tpm.errors import InputError, SetupError, unknown
@@ -49,7 +49,7 @@ POLL_SHARE = 0.05
 class BridgeDatapath(Datapath):
     """Keeps the bridge's rules as declared, and reads and moves flows through their pins."""
 
-    def __init__(self, config: Config, agent: AgentServices) -> None:
+    def __init__(self, config: BridgeConfig, agent: AgentServices) -> None:
         super().__init__(agent)
         self.config = config
         self.counters = agent.counters

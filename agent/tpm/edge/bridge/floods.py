@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from tpm.edge.bridge.pipeline import Tenant
-from tpm.edge.daemon.config import Config
+from tpm.edge.daemon.config import BridgeConfig
 from tpm.ovs.meters import Meter, dump_drops
 from tpm.ovs.openflow import OpenFlowConnection
 
@@ -19,7 +19,7 @@ ASSUMED_LINK_BPS = 10**9
 BURST_S, MIN_BURST_BITS = 0.1, 10**6
 
 
-def flood_meters(config: Config, tenants: Sequence[Tenant]) -> Iterator[Meter]:
+def flood_meters(config: BridgeConfig, tenants: Sequence[Tenant]) -> Iterator[Meter]:
     link = config.topology.link_at(config.topology.attachment(config.file.host))
     default_bps = round(DEFAULT_SHARE * (link.rate_bps or ASSUMED_LINK_BPS))
     rate_bps = config.file.tenants.flood_rate or default_bps

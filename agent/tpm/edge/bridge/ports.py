@@ -6,7 +6,7 @@ from functools import partial
 
 from tpm.edge.bridge.pipeline import Tenant
 from tpm.edge.bridge.uplinks import Uplink
-from tpm.edge.daemon.config import ConfigFile
+from tpm.edge.daemon.config import BridgeFile
 from tpm.errors import SetupError
 from tpm.ovs.ovsdb import Ovsdb, Row, Transaction
 
@@ -69,7 +69,7 @@ class Ports:
 class Bridge:
     """Reads the configured bridge from a replica of OVSDB, and sets it up there."""
 
-    def __init__(self, database: Ovsdb, file: ConfigFile) -> None:
+    def __init__(self, database: Ovsdb, file: BridgeFile) -> None:
         self.database = database
         self._section = file.bridge
         self._tenant_mtu = file.tenants.mtu

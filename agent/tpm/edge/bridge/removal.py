@@ -6,7 +6,7 @@ from functools import partial
 from tpm.edge.bridge.offloads import keep_offloads
 from tpm.edge.bridge.pipeline import Stage
 from tpm.edge.bridge.ports import ADDED, COLUMNS, FAIL_MODE, MTU, TRUNKS, VLAN_LIMIT, Bridge
-from tpm.edge.daemon.config import BridgeSection, ConfigFile
+from tpm.edge.daemon.config import BridgeFile, BridgeSection
 from tpm.errors import SetupError
 from tpm.ovs import actions
 from tpm.ovs.dumps import dump_group_ids, dump_rules
@@ -16,7 +16,7 @@ from tpm.ovs.ovsdb import Row, Transaction, open_ovsdb
 from tpm.ovs.rules import delete_group, delete_rules
 
 
-async def remove(file: ConfigFile) -> list[str]:
+async def remove(file: BridgeFile) -> list[str]:
     """Return a line for each thing that was undone."""
     section = file.bridge
     undone: list[str] = []

@@ -7,8 +7,8 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeVar
 
-from tpm.edge.daemon.config import Config
-from tpm.ovs.monitor import Change
+from tpm.edge.daemon.config import BridgeConfig
+from tpm.ovs.monitor import TableChange
 from tpm.schemes.events import Decision, Flow, Observation
 
 MAX_OUTSTANDING = 4096
@@ -18,7 +18,7 @@ MAX_OUTSTANDING = 4096
 class Services:
     """What the agent lends a channel."""
 
-    config: Config
+    config: BridgeConfig
     send_frame: Callable[[bytes], bool]
     """As it is, out of the uplink that its source names, or the first. False if OVS is away."""
     tell_scheme: Callable[[Observation], None]
@@ -43,7 +43,7 @@ class Channel:
     def connected(self) -> None:
         """OVS has been reached, at the start or anew, and no rule has been sent to it yet."""
 
-    def notice(self, change: Change) -> None:
+    def notice(self, change: TableChange) -> None:
         """Look at a change to one of the encapsulation's `watched` tables."""
 
     def review(self, flows: Collection[Flow]) -> None:

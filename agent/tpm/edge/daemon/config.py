@@ -102,7 +102,7 @@ class _CommonKeys(Section):
     schemes: dict[str, dict[str, Any]] = {}
 
 
-class ConfigFile(_CommonKeys):
+class BridgeFile(_CommonKeys):
     """The file of an agent that owns a bridge."""
 
     host: str
@@ -119,10 +119,10 @@ class OverlayFile(_CommonKeys):
 
 
 @dataclass(frozen=True)
-class Config:
+class BridgeConfig:
     """A file that has passed every check, with the topology and settings that it names."""
 
-    file: ConfigFile
+    file: BridgeFile
     topology: Topology
     settings: Settings
 
@@ -145,12 +145,12 @@ class OverlayConfig:
         return create_scheme(self.file.scheme, source, self.settings, self.file.seed)
 
 
-def read_config_file(path: Path) -> ConfigFile | OverlayFile:
+def read_config_file(path: Path) -> BridgeFile | OverlayFile:
     """Check the keys alone, and nothing that they name."""
     return _validate(TomlFile(path))
 
 
-def load_config(path: Path) -> Config | OverlayConfig:
+def load_config(path: Path) -> BridgeConfig | OverlayConfig:
     source = TomlFile(path)
     file = _validate(source)
     if isinstance(file, OverlayFile):
@@ -158,10 +158,10 @@ def load_config(path: Path) -> Config | OverlayConfig:
     return _load_bridge(source, file, path)
 
 
-def _validate(source: TomlFile) -> ConfigFile | OverlayFile:
+def _validate(source: TomlFile) -> BridgeFile | OverlayFile:
     values = source.parse()
     if "overlay" not in values:
-        return source.validate(ConfigFile, values)
+        return source.validate(BridgeFile, values)
     for key in ("bridge", "topology", "tenants"):
         if key in values:
             cause = f"{key} is for an agent that owns a bridge; remove it, or remove [overlay]"
@@ -201,7 +201,7 @@ def _load_overlay(source: TomlFile, file: OverlayFile) -> OverlayConfig:
     return OverlayConfig(file, _settings(source, file, rate_bps), host, rate_bps)
 
 
-def _load_bridge(source: TomlFile, file: ConfigFile, path: Path) -> Config:
+def _load_bridge(source: TomlFile, file: BridgeFile, path: Path) -> BridgeConfig:
     settings = _settings(source, file)
     try:
         where = file.topology if is_generated(file.topology) else path.parent / file.topology
@@ -222,7 +222,7 @@ def _load_bridge(source: TomlFile, file: ConfigFile, path: Path) -> Config:
         advice = "two links; set" if links == 2 else "one link; remove"
         cause = f"the topology gives {file.host} {advice} bridge.second_uplink"
         raise source.error(cause, "bridge", "second_uplink")
-    return Config(file, topology, settings)
+    return BridgeConfig(file, topology, settings)
 
 
 def check_cabling(topology: Topology, host: str, scheme: str) -> None:

@@ -14,7 +14,7 @@ from typing import NoReturn
 
 from tpm.edge.agent import Agent
 from tpm.edge.daemon import control, metrics, reports, systemd
-from tpm.edge.daemon.config import Config, OverlayConfig, load_config
+from tpm.edge.daemon.config import BridgeConfig, OverlayConfig, load_config
 from tpm.errors import TpmError
 
 log = logging.getLogger(__name__)
@@ -30,7 +30,7 @@ class Service:
     def __init__(self, file: Path) -> None:
         self._file = file
         self._reload = asyncio.Event()
-        self._fallback: Config | OverlayConfig | None = None
+        self._fallback: BridgeConfig | OverlayConfig | None = None
         """The configuration before a reload, until the agent with the new one is ready."""
 
     async def run(self) -> NoReturn:

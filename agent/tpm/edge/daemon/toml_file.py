@@ -36,7 +36,7 @@ class TomlFile:
         try:
             return model.model_validate(values, context={"directory": self._path.parent})
         except ValidationError as error:
-            # A misspelt key is also a missing one, and the misspelling is the news.
+            # A misspelt key is also a missing one, and the misspelling is what to report.
             first = min(error.errors(), key=lambda item: item["type"] == "missing")
         keys = [*table, *map(str, first["loc"])]
         name = ".".join(keys)

@@ -8,7 +8,7 @@ tried with every other port, and the one that brings it back tells where the cab
 from collections.abc import Iterator, Sequence
 from functools import partial
 
-from tpm.edge.doctor.results import CheckResult, Verdict
+from tpm.edge.doctor.results import CheckResult, Severity
 from tpm.topology import Path, Port, Topology
 from tpm.wire.format import MAX_RECORDS, Locator
 from tpm.wire.prober import Prober
@@ -44,7 +44,7 @@ class Walk:
             if len(faults) == MAX_FAULTS:
                 break
         found = f"the {sound} nearest links" if sound >= MAX_LINKS else f"{sound} links"
-        return faults or [_result(Verdict.OK, f"{found} are as the topology says")]
+        return faults or [_result(Severity.OK, f"{found} are as the topology says")]
 
     def _crossings(self) -> Iterator[tuple[Path, Port | None]]:
         """Paths whose last link is on trial, each with where that link turned out to end."""
@@ -77,12 +77,14 @@ class Walk:
         if end is None:
             found = f"nothing comes back from {wanted} by way of {self._name(near)}"
             fix = "check that link, and that the switch runs the program (`tpm-manager p4`)"
-            return _result(Verdict.PROBLEM, found, fix)
+            return _result(Severity.PROBLEM, found, fix)
         if end == self._topology.peer(near):
-            return _result(Verdict.WARNING, f"the link to {wanted} loses probes", "check it")
+            return _result(Severity.WARNING, f"the link to {wanted} loses probes", "check it")
         found = f"{self._name(near)} is cabled to {self._name(end)}, and the topology says {wanted}"
         fix = "move the cable, or correct the topology"
-        return _result(Verdict.PROBLEM, found, fix + (" or `host`" if near == self._uplink else ""))
+        return _result(
+            Severity.PROBLEM, found, fix + (" or `host`" if near == self._uplink else "")
+        )
 
     def _try(self, trials: Sequence[tuple[Path, int]], tries: int = TRIES) -> list[Port | None]:
         """Send a probe along each path and back by the given port, and see who stamps that."""

@@ -10,8 +10,8 @@ from typing import Any
 from tpm.edge.bridge.devices import Devices, check_bond
 from tpm.edge.bridge.encapsulations.base import Encapsulation
 from tpm.edge.bridge.offloads import SEGMENTATION, active_features
-from tpm.edge.daemon.config import ConfigFile
-from tpm.edge.doctor.results import CheckResult, Verdict
+from tpm.edge.daemon.config import BridgeFile
+from tpm.edge.doctor.results import CheckResult, Severity
 from tpm.errors import SetupError
 from tpm.switches.namespace import call_in
 
@@ -42,30 +42,30 @@ def check_interfaces(
     if uplinks:
         room = f"tenants' frames of {file.tenants.mtu} fit, with {overhead_bytes} bytes added"
         results += list(_mtus(file, overhead_bytes, uplinks, tenants)) or [
-            _of_mtu(Verdict.OK, room)
+            _of_mtu(Severity.OK, room)
         ]
         results += list(_offloads(encapsulation, uplinks, tenants)) or [
-            _of_offloads(Verdict.OK, "none is in the way")
+            _of_offloads(Severity.OK, "none is in the way")
         ]
     return results
 
 
-def _uplink(file: ConfigFile, name: str, uplink: Interface | None) -> CheckResult:
+def _uplink(file: BridgeFile, name: str, uplink: Interface | None) -> CheckResult:
     if uplink is None:
         fix = "name the interface that is cabled to the ToR"
-        return _of_uplink(Verdict.PROBLEM, f"there is no interface {name}", fix)
+        return _of_uplink(Severity.PROBLEM, f"there is no interface {name}", fix)
     if addresses := [each["local"] for each in uplink["addr_info"] if each["scope"] == "global"]:
         found = f"{name} has the address {addresses[0]}, which does not work on a bridge's port"
-        return _of_uplink(Verdict.PROBLEM, found, f"move it to {file.bridge.name}")
+        return _of_uplink(Severity.PROBLEM, found, f"move it to {file.bridge.name}")
     if "UP" not in uplink["flags"]:
-        return _of_uplink(Verdict.WARNING, f"{name} is down", "start the agent, which sets it up")
+        return _of_uplink(Severity.WARNING, f"{name} is down", "start the agent, which sets it up")
     if "LOWER_UP" not in uplink["flags"]:
-        return _of_uplink(Verdict.PROBLEM, f"{name} has no carrier", "check the cable and the ToR")
-    return _of_uplink(Verdict.OK, f"{name} is up")
+        return _of_uplink(Severity.PROBLEM, f"{name} has no carrier", "check the cable and the ToR")
+    return _of_uplink(Severity.OK, f"{name} is up")
 
 
 def _mtus(
-    file: ConfigFile, overhead_bytes: int, uplinks: list[Interface], tenants: list[Interface]
+    file: BridgeFile, overhead_bytes: int, uplinks: list[Interface], tenants: list[Interface]
 ) -> Iterator[CheckResult]:
     allowed = file.tenants.mtu
     needed = allowed + overhead_bytes
@@ -73,13 +73,13 @@ def _mtus(
         if (mtu := file.bridge.uplink_mtu or uplink["mtu"]) < needed:
             found = f"{uplink['ifname']} has MTU {mtu}, and {file.scheme} needs {needed}"
             fix = f"set bridge.uplink_mtu = {needed}, or tenants.mtu = {mtu - overhead_bytes}"
-            yield _of_mtu(Verdict.PROBLEM, found, fix)
+            yield _of_mtu(Severity.PROBLEM, found, fix)
     for tenant in tenants:
         name = tenant["ifname"]
         if tenant["mtu"] > allowed and "UP" in tenant["flags"]:
             found = f"{name} has MTU {tenant['mtu']}, and frames above {allowed} may be lost"
             fix = f"ovs-vsctl set Interface {name} mtu_request={allowed}, and so in the tenant"
-            yield _of_mtu(Verdict.WARNING, found, fix)
+            yield _of_mtu(Severity.WARNING, found, fix)
 
 
 def _offloads(
@@ -89,10 +89,10 @@ def _offloads(
     for name in (uplink["ifname"] for uplink in uplinks):
         if active_features(name, ["rx-lro"]):
             found = f"{name} merges frames that are to be forwarded (LRO)"
-            yield _of_offloads(Verdict.PROBLEM, found, f"ethtool -K {name} lro off")
+            yield _of_offloads(Severity.PROBLEM, found, f"ethtool -K {name} lro off")
         if not (userspace or encapsulation.allows_tso) and active_features(name, SEGMENTATION):
             found = f"{name} offers to segment large frames (TSO), which stalls TCP inside NSH"
-            yield _of_offloads(Verdict.WARNING, found, "start the agent, which turns that off")
+            yield _of_offloads(Severity.WARNING, found, "start the agent, which turns that off")
     if not userspace:
         return
     namespaces = {each.get("id"): each["name"] for each in _ip("netns", "list")}
@@ -107,7 +107,7 @@ def _offloads(
                 "so on the userspace datapath ping works and TCP hangs"
             )
             fix = f"ip netns exec {namespace} ethtool -K {peer} tx off"
-            yield _of_offloads(Verdict.PROBLEM, found, fix)
+            yield _of_offloads(Severity.PROBLEM, found, fix)
 
 
 def _ip(*words: str) -> list[Interface]:

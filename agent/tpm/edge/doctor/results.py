@@ -5,7 +5,7 @@ from enum import StrEnum
 from typing import Self
 
 
-class Verdict(StrEnum):
+class Severity(StrEnum):
     OK = "ok"
     SKIPPED = "skipped"
     WARNING = "warning"
@@ -17,7 +17,7 @@ class CheckResult:
     """One line of `tpmctl doctor`: what was checked, what was found, and how to fix it."""
 
     check: str
-    verdict: Verdict
+    verdict: Severity
     found: str
     fix: str | None = None
 
@@ -25,4 +25,4 @@ class CheckResult:
     def of_error(cls, check: str, error: Exception) -> Self:
         """The problem that an error states as `what is wrong; how to fix it`."""
         found, _, fix = str(error).partition("; ")
-        return cls(check, Verdict.PROBLEM, found, fix or None)
+        return cls(check, Severity.PROBLEM, found, fix or None)

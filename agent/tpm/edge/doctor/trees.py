@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-from tpm.edge.doctor.results import CheckResult, Verdict
+from tpm.edge.doctor.results import CheckResult, Severity
 
 _of_cabling, _of_tags = partial(CheckResult, "cabling"), partial(CheckResult, "double tags")
 
@@ -22,19 +22,19 @@ def check_trees(status: dict[str, Any]) -> Iterator[CheckResult]:
     dead = {tor: vlans for tor, vlans in status.get("blacklists", {}).items() if vlans}
     for tor, vlans in dead.items():
         fix = "check their links, and the switches' trunks (`tpm-manager trees`)"
-        yield _of_cabling(Verdict.PROBLEM, f"the trees {_list(vlans)} do not reach {tor}", fix)
+        yield _of_cabling(Severity.PROBLEM, f"the trees {_list(vlans)} do not reach {tor}", fix)
     if not dead:
         found = "VLAN switches do not show it; no tree in use has failed"
-        yield _of_cabling(Verdict.SKIPPED, found)
+        yield _of_cabling(Severity.SKIPPED, found)
     yield from _double_tags(status)
 
 
 def _double_tags(status: dict[str, Any]) -> Iterator[CheckResult]:
     if "tagged_trees" not in status:
-        yield _of_tags(Verdict.SKIPPED, "only a running agent checks them")
+        yield _of_tags(Severity.SKIPPED, "only a running agent checks them")
         return
     needed = any(tenant["vlan"] for tenant in status["tenants"])
-    verdict = Verdict.PROBLEM if needed else Verdict.WARNING
+    verdict = Severity.PROBLEM if needed else Severity.WARNING
     stripped, dropped = status["inner_tags_stripped"], status["inner_tags_dropped"]
     for tor, vlans in stripped.items():
         found = (
@@ -48,11 +48,11 @@ def _double_tags(status: dict[str, Any]) -> Iterator[CheckResult]:
     if stripped or dropped:
         return
     if status["tagged_trees"]:
-        yield _of_tags(Verdict.OK, f"{len(status['tagged_trees'])} trees keep a tenant's tag")
+        yield _of_tags(Severity.OK, f"{len(status['tagged_trees'])} trees keep a tenant's tag")
     else:
         found = "no other host has answered, so the trees are closed to tagged tenants"
         fix = "start a second host's agent, or check the switches' trunks"
-        yield _of_tags(Verdict.WARNING, found, fix)
+        yield _of_tags(Severity.WARNING, found, fix)
 
 
 def _list(vlans: list[int]) -> str:

@@ -10,7 +10,7 @@ from typing import NoReturn
 
 from tpm.edge.overlay.links import receiver_link
 from tpm.edge.overlay.peers import PathState, Peer
-from tpm.edge.overlay.prober import Prober, extra_delay_s
+from tpm.edge.overlay.prober import TunnelProber, extra_delay_s
 from tpm.edge.overlay.sharing import Sharing
 from tpm.edge.overlay.trials import ECHO_AT_ONCE
 from tpm.schemes.events import (
@@ -31,7 +31,7 @@ class Answers:
     def __init__(
         self,
         peers: Mapping[str, Peer],
-        prober: Prober,
+        prober: TunnelProber,
         sharing: Sharing,
         host_rate_bps: int,
         fabric_rate_bps: int,

@@ -10,7 +10,7 @@ from tpm.edge.daemon.control import Commands
 from tpm.edge.datapath import AgentServices, Datapath, Gauges, LinkGauges
 from tpm.edge.overlay import attach, reports
 from tpm.edge.overlay.interfaces import require_uplinks
-from tpm.edge.overlay.session import Session
+from tpm.edge.overlay.session import OverlaySession
 from tpm.edge.overlay.uplinks import Uplinks
 from tpm.errors import TpmError
 from tpm.schemes.events import Decision, Flow, Move, Request
@@ -26,7 +26,7 @@ class OverlayDatapath(Datapath):
         client_options(config.file.overlay)  # a bad file is refused before anything is changed
         self._config = config
         self._uplinks = Uplinks(config.file.overlay.uplinks)
-        self._session: Session | None = None
+        self._session: OverlaySession | None = None
 
     async def check(self) -> None:
         attach.require_kernel_and_capabilities()
@@ -36,7 +36,7 @@ class OverlayDatapath(Datapath):
     async def run(self) -> None:
         await self._uplinks.read()
         programs = attach.load(self._uplinks.host)
-        with Session(self._config, self.agent, self._uplinks, programs) as self._session:
+        with OverlaySession(self._config, self.agent, self._uplinks, programs) as self._session:
             self.attached.set()
             await self._session.run(self.polled)
 
@@ -80,7 +80,7 @@ class OverlayDatapath(Datapath):
     def _answer(self, command: str, **arguments: Any) -> Any:
         return reports.COMMANDS[command](self._running(), **arguments)
 
-    def _running(self) -> Session:
+    def _running(self) -> OverlaySession:
         if self._session is None:
             raise TpmError("the agent is still starting")
         return self._session

@@ -19,7 +19,7 @@ from typing import NoReturn
 
 from tpm.edge.overlay.layout import Label
 from tpm.edge.overlay.peers import PORTS, PathState, Peer, Progress
-from tpm.edge.overlay.prober import FULL_TTL, Prober, SentProbe
+from tpm.edge.overlay.prober import FULL_TTL, SentProbe, TunnelProber
 from tpm.edge.overlay.uplinks import Uplinks
 from tpm.wire.tunnel_format import MAX_HOPS, ProbeFlag
 
@@ -49,7 +49,7 @@ class Discovery:
 
     def __init__(
         self,
-        prober: Prober,
+        prober: TunnelProber,
         uplinks: Uplinks,
         max_paths: int,
         changed: Callable[[Peer], None],

@@ -5,7 +5,7 @@ from collections import Counter, deque
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
-from tpm.edge.overlay.layout import ElephantEvent, FlowKey, Label
+from tpm.edge.overlay.layout import ElephantEvent, InnerFlowKey, Label
 from tpm.edge.overlay.steering import Steering
 from tpm.edge.overlay.timers import ELEPHANT_SHARE
 from tpm.schemes.events import Flow
@@ -23,7 +23,7 @@ _HEADROOM = 4
 @dataclass(eq=False)
 class Elephant:
     packed_key: bytes
-    key: FlowKey
+    key: InnerFlowKey
     flow: Flow
     own_label: Label | None
     """What its tunnel gave it; unknown if an earlier agent found it."""
@@ -83,7 +83,7 @@ class Elephants:
 
     def add(self, now_s: float, event: ElephantEvent, label: Label) -> Elephant | None:
         """Give a flow an entry, unless it has one or its tenant has too many."""
-        if event.key in self._by_key or not self._make_room(FlowKey.unpack(event.key).vni):
+        if event.key in self._by_key or not self._make_room(InnerFlowKey.unpack(event.key).vni):
             return None
         counts = event.counts
         self._steering.add_elephant(event.key, counts.sent_bytes)
@@ -126,7 +126,7 @@ class Elephants:
     def _enter(
         self, now_s: float, packed: bytes, started_s: float, sent_bytes: int, own: Label | None
     ) -> Elephant:
-        key = FlowKey.unpack(packed)
+        key = InnerFlowKey.unpack(packed)
         path = self.unknown_path(key.peer)
         flow = Flow(next(self._ids), key.peer, path, started_s, sent_bytes, elephant=True)
         elephant = Elephant(packed, key, flow, own, Label(), now_s, deque([(now_s, sent_bytes)]))

@@ -14,7 +14,7 @@ from collections.abc import Callable, Mapping
 from tpm.edge.overlay.elephants import Elephant, Elephants
 from tpm.edge.overlay.layout import Label, PeerEvent
 from tpm.edge.overlay.links import FabricLinks, receiver_link
-from tpm.edge.overlay.messages import Health, Load, Router
+from tpm.edge.overlay.messages import HealthReport, LoadReport, RouterReport
 from tpm.edge.overlay.peers import PathState, Peer, Progress
 from tpm.edge.overlay.sharing import Sharing, Subscription
 from tpm.edge.overlay.steering import Steering
@@ -31,7 +31,7 @@ _INHERITED_DETOUR_S = 10.0
 """An earlier agent's detours stay this long, so that their faults can be found again."""
 
 
-class Fabric:
+class KnownFabric:
     def __init__(
         self,
         source: DiscoveredPaths,
@@ -99,7 +99,9 @@ class Fabric:
                 for link in (*map(str, flow.path.links), receiver_link(peer.address)):
                     counts[link] += 1
                     rates_bps[link] += demand_bps
-        loads = {link: Load(elephants=n, rate_bps=rates_bps[link]) for link, n in counts.items()}
+        loads = {
+            link: LoadReport(elephants=n, rate_bps=rates_bps[link]) for link, n in counts.items()
+        }
         self._sharing.set_own(loads)
 
     def tidy(self) -> None:
@@ -191,7 +193,7 @@ class Fabric:
             (router,) = routers
             if router and self._told_router.get(peer) != router:
                 self._told_router[peer] = router
-                self._sharing.publish(peer.address, Router(address=router))
+                self._sharing.publish(peer.address, RouterReport(address=router))
 
     def _resubscribe_soon(self) -> None:
         if self._resubscribing is None:
@@ -200,10 +202,10 @@ class Fabric:
     def _resubscribe(self) -> None:
         """Health is followed on all links of our paths, and load only where we have elephants."""
         self._resubscribing = None
-        wanted: set[Subscription] = {(Health, link) for link in self._links}
+        wanted: set[Subscription] = {(HealthReport, link) for link in self._links}
         if self._links.by_loopback:
-            wanted |= {(Router, peer.local) for peer in self.peers.values()}
+            wanted |= {(RouterReport, peer.local) for peer in self.peers.values()}
         for peer in self._elephant_s:
-            wanted.add((Load, receiver_link(peer.address)))
-            wanted |= {(Load, str(k)) for s in peer.paths if s.path for k in s.path.links}
+            wanted.add((LoadReport, receiver_link(peer.address)))
+            wanted |= {(LoadReport, str(k)) for s in peer.paths if s.path for k in s.path.links}
         self._sharing.subscribe(wanted)

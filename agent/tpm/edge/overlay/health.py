@@ -18,9 +18,9 @@ from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 from tpm.edge.overlay.links import FabricLinks
-from tpm.edge.overlay.messages import Health, Report
+from tpm.edge.overlay.messages import HealthReport, Report
 from tpm.edge.overlay.peers import PathState, Peer
-from tpm.edge.overlay.prober import Prober, SentProbe
+from tpm.edge.overlay.prober import SentProbe, TunnelProber
 from tpm.edge.overlay.trials import Trials, Verdict
 from tpm.schemes.failures.hold_down import HoldDown
 from tpm.schemes.failures.settings import GuardedSettings
@@ -67,7 +67,7 @@ class PathHealth:
     def __init__(
         self,
         links: FabricLinks,
-        prober: Prober,
+        prober: TunnelProber,
         trials: Trials,
         settings: GuardedSettings,
         publish: Callable[[str, Report], None],
@@ -120,7 +120,7 @@ class PathHealth:
         task = self._tasks.create_task(self._investigate(peer, state, fault, lost))
         task.add_done_callback(lambda _: self._on_trial.remove((state, fault)))
 
-    def hear(self, link: str, sender: str, report: Health) -> None:
+    def hear(self, link: str, sender: str, report: HealthReport) -> None:
         now_s = time.monotonic()
         if report.verdict == "suspect":
             self._tomography.accuse(now_s, link, report.fault, sender)
@@ -220,7 +220,9 @@ class PathHealth:
             for link in filter(None, links):
                 is_accused = tomography.is_accused(link, fault, began_s - _PATIENCE_S[fault])
                 if is_accused and not tomography.is_clear(link, fault, began_s):
-                    self._publish(link, Health(verdict="clear", fault=fault, finder=peer.local))
+                    self._publish(
+                        link, HealthReport(verdict="clear", fault=fault, finder=peer.local)
+                    )
             tomography.clear(began_s, links, fault)
         return verdict
 
@@ -254,7 +256,9 @@ class PathHealth:
             case.accused_s = now_s
             for link in filter(None, (links[place] for place in suspects)):
                 tomography.accuse(now_s, link, fault, case.state)
-                self._publish(link, Health(verdict="suspect", fault=fault, finder=case.peer.local))
+                self._publish(
+                    link, HealthReport(verdict="suspect", fault=fault, finder=case.peer.local)
+                )
                 self._vouch(link, fault)
         if fault is not Fault.LOSSY and len(suspects) > 1 and case.failures > 1:
             await self._trace(case, links, suspects)
@@ -300,7 +304,7 @@ class PathHealth:
     def _blame(self, case: _Case, failed: FailedLink | None) -> None:
         before, case.blamed = case.blamed, failed
         if before and before.link not in self._own_findings():
-            repaired = Health(verdict="repaired", fault=before.fault, finder=before.finder)
+            repaired = HealthReport(verdict="repaired", fault=before.fault, finder=before.finder)
             self._publish(before.link, repaired)
         elif failed and not before:
             self._announce(failed)
@@ -308,7 +312,7 @@ class PathHealth:
             self._collect_failed()
 
     def _announce(self, failed: FailedLink) -> None:
-        report = Health(
+        report = HealthReport(
             verdict="probation" if failed.on_probation else "failed",
             fault=failed.fault,
             finder=failed.finder,

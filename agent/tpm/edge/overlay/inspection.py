@@ -12,7 +12,7 @@ from typing import Any
 from tpm.edge.overlay.layout import Label, PeerEvent
 from tpm.edge.overlay.peers import PORTS, PathState, Peer, Progress
 from tpm.edge.overlay.prober import SentProbe, extra_delay_s
-from tpm.edge.overlay.session import Session
+from tpm.edge.overlay.session import OverlaySession
 from tpm.edge.overlay.trials import ECHO_AT_ONCE
 from tpm.errors import InputError, TpmError, unknown
 from tpm.wire.tunnel_format import ProbeFlag
@@ -27,13 +27,13 @@ _ANSWER_S = 0.5
 _NO_PEER = "this host has sent no tunnel packet since the agent started, so it has no peer"
 
 
-def known_peer(session: Session, address: str) -> Peer:
+def known_peer(session: OverlaySession, address: str) -> Peer:
     if (peer := session.peers.get(_parse(address))) is None:
         raise InputError(unknown("peer", address, session.peers) if session.peers else _NO_PEER)
     return peer
 
 
-async def probe(session: Session, peer: str, count: int = 10) -> dict[str, Any]:
+async def probe(session: OverlaySession, peer: str, count: int = 10) -> dict[str, Any]:
     """Each distinct path's hops, ports, loss and delay. Ask again while `progress` is `tracing`."""
     if not 1 <= count <= MAX_COUNT:
         raise InputError(f"send between 1 and {MAX_COUNT} probes on each path")
@@ -72,7 +72,7 @@ async def probe(session: Session, peer: str, count: int = 10) -> dict[str, Any]:
     }
 
 
-async def top_hop_decides(session: Session, peer: str) -> bool:
+async def top_hop_decides(session: OverlaySession, peer: str) -> bool:
     """Whether ports that share a top router also share the next hop, as discovery supposes."""
     target, prober = known_peer(session, peer), session.prober
     states = [state for state in target.paths if len(state.hops) > 2]
@@ -94,7 +94,7 @@ async def top_hop_decides(session: Session, peer: str) -> bool:
 
 
 def _describe(
-    session: Session,
+    session: OverlaySession,
     peer: Peer,
     state: PathState,
     sent: list[tuple[SentProbe, list[SentProbe]]],
@@ -123,7 +123,7 @@ def _parse(address: str) -> str:
         ) from None
 
 
-def _introduce(session: Session, address: str) -> Peer:
+def _introduce(session: OverlaySession, address: str) -> Peer:
     """A host that is sent nothing is taken to have the same kind of tunnel as the other peers."""
     alike = Counter(
         (peer.local, peer.tunnel_port)

@@ -85,7 +85,7 @@ def pack_detour(labels: Sequence[Label]) -> bytes:
     return struct.pack("=I4x", len(labels)) + b"".join(label.pack() for label in labels)
 
 
-class FlowKey(NamedTuple):
+class InnerFlowKey(NamedTuple):
     """A tenant's flow, by its inner headers and the host that it is tunnelled to."""
 
     peer: str
@@ -97,7 +97,7 @@ class FlowKey(NamedTuple):
     protocol: int
 
     @classmethod
-    def unpack(cls, packed: bytes) -> "FlowKey":
+    def unpack(cls, packed: bytes) -> "InnerFlowKey":
         peer, source, destination, vni, *rest = _FLOW_KEY.unpack(packed)
         addresses = unpack_address(peer), unpack_address(source), unpack_address(destination)
         return cls(*addresses, vni >> 8, *rest)

@@ -24,14 +24,14 @@ class Report(BaseModel):
     model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
 
 
-class Load(Report):
+class LoadReport(Report):
     """One host's elephants on one link."""
 
     elephants: int = Field(ge=0, le=65535)
     rate_bps: int = Field(ge=0, le=10**15)
 
 
-class Ask(Report):
+class AskForLoad(Report):
     """The sender has begun to follow a link, and asks the hosts that load it for their reports.
 
     Only those hosts hear it, and they answer the sender alone. If all who follow the link heard
@@ -39,7 +39,7 @@ class Ask(Report):
     """
 
 
-class Health(Report):
+class HealthReport(Report):
     """What one host's probes say of one link."""
 
     verdict: Literal["suspect", "clear", "failed", "probation", "repaired"]
@@ -51,13 +51,19 @@ class Health(Report):
     hold_s: float = Field(default=0.0, ge=0)
 
 
-class Router(Report):
+class RouterReport(Report):
     """The address with which a host's ToR answers others. Its subject is that host's address."""
 
     address: Name
 
 
-_KINDS: dict[str, type[Report]] = {"load": Load, "ask": Ask, "health": Health, "router": Router}
+_KINDS: dict[str, type[Report]] = {
+    "load": LoadReport,
+    "ask": AskForLoad,
+    "health": HealthReport,
+    "router": RouterReport,
+}
+_KIND_NAMES = {kind: name for name, kind in _KINDS.items()}
 
 
 class Topics:
@@ -66,12 +72,12 @@ class Topics:
     def __init__(self, prefix: str, sender: str) -> None:
         self._prefix = f"{prefix}/overlay/{VERSION}/"
         self._sender = sender
-        self._kinds = _KINDS | {f"answer/{sender}": Load}
+        self._kinds = _KINDS | {f"answer/{sender}": LoadReport}
         self.answers = f"{self._prefix}answer/{sender}/+/+"
-        """The filter for the answers to this host's `Ask`s."""
+        """The filter for the answers to this host's `AskForLoad`s."""
 
     def filter(self, kind: type[Report], subject: str) -> str:
-        return f"{self._prefix}{kind.__name__.lower()}/{subject}/+"
+        return f"{self._prefix}{_KIND_NAMES[kind]}/{subject}/+"
 
     def heartbeat(self) -> Message:
         return Message(f"{self._prefix}heartbeat/host/{self._sender}", b"{}")
@@ -79,9 +85,9 @@ class Topics:
     def encode(self, subject: str, report: Report) -> Message:
         topic = self.filter(type(report), subject).removesuffix("+") + self._sender
         payload = report.model_dump_json(exclude_defaults=True).encode()
-        return Message(topic, payload, retain=isinstance(report, Router))
+        return Message(topic, payload, retain=isinstance(report, RouterReport))
 
-    def encode_answer(self, asker: str, link: str, load: Load) -> Message:
+    def encode_answer(self, asker: str, link: str, load: LoadReport) -> Message:
         topic = f"{self._prefix}answer/{asker}/{link}/{self._sender}"
         return Message(topic, load.model_dump_json().encode())
 

@@ -71,7 +71,7 @@ class RecentMaximum:
             self._value_s, self._at_s = delay_s, time.monotonic()
 
 
-class Prober(contextlib.AbstractContextManager["Prober"]):
+class TunnelProber(contextlib.AbstractContextManager["TunnelProber"]):
     def __init__(
         self,
         key: bytes,

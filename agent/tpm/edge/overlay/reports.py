@@ -8,10 +8,10 @@ from typing import Any
 from tpm.edge.datapath import Gauges, LinkGauges
 from tpm.edge.overlay.elephants import FORGET_S, Elephant
 from tpm.edge.overlay.inspection import known_peer, probe, top_hop_decides
-from tpm.edge.overlay.layout import FlowCounts, FlowKey
+from tpm.edge.overlay.layout import FlowCounts, InnerFlowKey
 from tpm.edge.overlay.peers import PathState, Progress
 from tpm.edge.overlay.routers import group_addresses
-from tpm.edge.overlay.session import Session
+from tpm.edge.overlay.session import OverlaySession
 from tpm.schemes.paths import TunnelPath
 
 MAX_LINK_SERIES = 64
@@ -21,7 +21,7 @@ _PROTOCOLS = {1: "icmp", 6: "tcp", 17: "udp", 58: "icmpv6"}
 _PEERS_SHOWN = 64
 
 
-def status(session: Session) -> dict[str, Any]:
+def status(session: OverlaySession) -> dict[str, Any]:
     mode, why = _mode(session)
     report = {
         "datapath": "overlay",
@@ -44,7 +44,7 @@ def status(session: Session) -> dict[str, Any]:
     return report
 
 
-def gauges(session: Session) -> Gauges:
+def gauges(session: OverlaySession) -> Gauges:
     states = [state for peer in session.peers.values() for state in peer.paths]
     return {
         "unplugged_uplinks": ("Uplinks with no carrier.", len(session.uplinks.unplugged)),
@@ -56,7 +56,7 @@ def gauges(session: Session) -> Gauges:
     }
 
 
-def link_gauges(session: Session) -> LinkGauges:
+def link_gauges(session: OverlaySession) -> LinkGauges:
     links = sorted(_links(session), key=lambda k: (not k["fault"], -(k["elephants"] or 0)))
     shown = links[:MAX_LINK_SERIES]
     return {
@@ -71,19 +71,19 @@ def link_gauges(session: Session) -> LinkGauges:
     }
 
 
-def flows(session: Session, elephants_only: bool = False) -> dict[str, Any]:
+def flows(session: OverlaySession, elephants_only: bool = False) -> dict[str, Any]:
     now_s = time.monotonic()
     listed = [_elephant(session, elephant, now_s) for elephant in session.elephants]
     if not elephants_only:
         listed += (
-            _small_flow(session, FlowKey.unpack(key), counts, now_s)
+            _small_flow(session, InnerFlowKey.unpack(key), counts, now_s)
             for key, counts in session.steering.flows()
             if now_s - counts.last_ns / 1e9 < FORGET_S
         )
     return {"flows": sorted(listed, key=lambda flow: -flow["bytes"])}
 
 
-def paths(session: Session, destination: str | None = None) -> dict[str, Any]:
+def paths(session: OverlaySession, destination: str | None = None) -> dict[str, Any]:
     """The paths to one peer; without one, to those with elephants, or to the latest if none has."""
     carried = Counter(flow.path for flow in session.elephants.flows)
     if destination is None:
@@ -109,7 +109,7 @@ def paths(session: Session, destination: str | None = None) -> dict[str, Any]:
     }
 
 
-def fabric(session: Session) -> dict[str, Any]:
+def fabric(session: OverlaySession) -> dict[str, Any]:
     """The routers and links of this host's paths."""
     ways = [(peer, state) for peer in session.peers.values() for state in peer.paths]
     chains = [(peer, s, chain) for peer, s in ways if (chain := session.links.chain(peer, s))]
@@ -143,7 +143,7 @@ COMMANDS: dict[str, Callable[..., Any]] = {
 }
 
 
-def _mode(session: Session) -> tuple[str, str | None]:
+def _mode(session: OverlaySession) -> tuple[str, str | None]:
     """How elephants are placed, and why not by shared counts."""
     peers, section = session.peers.values(), session.config.file.overlay
     traced = [peer for peer in peers if peer.progress is Progress.TRACED]
@@ -163,7 +163,7 @@ def _mode(session: Session) -> tuple[str, str | None]:
     return "shared counts", None
 
 
-def _links(session: Session) -> Iterator[dict[str, Any]]:
+def _links(session: OverlaySession) -> Iterator[dict[str, Any]]:
     """Elephants are None where this host does not follow the counts."""
     for link in session.links:
         load = session.answers.link_state(link) if session.sharing.hears_load(link) else None
@@ -177,29 +177,29 @@ def _links(session: Session) -> Iterator[dict[str, Any]]:
         }
 
 
-def _ends(session: Session, link: str) -> dict[str, Any]:
+def _ends(session: OverlaySession, link: str) -> dict[str, Any]:
     (peer, state), *_ = session.links.crossing(link)
     place = session.links.chain(peer, state).index(link)
     a, b = session.links.ends(peer, state, place)
     return {"link": link, "a": a, "b": b, "hop": place}
 
 
-def _collisions(session: Session) -> int:
+def _collisions(session: OverlaySession) -> int:
     return sum(1 for _ in session.collisions())
 
 
-def _most_elephants(session: Session, state: PathState) -> int | None:
+def _most_elephants(session: OverlaySession, state: PathState) -> int | None:
     links = list(map(str, state.path.links)) if state.path else []
     if not (links and all(map(session.sharing.hears_load, links))):
         return None
     return max(session.sharing.load(link)[0] for link in links)
 
 
-def _nodes(session: Session, peer: str, path: object) -> list[str]:
+def _nodes(session: OverlaySession, peer: str, path: object) -> list[str]:
     return [session.config.host, *(path.hops if isinstance(path, TunnelPath) else ()), peer]
 
 
-def _name(key: FlowKey) -> dict[str, Any]:
+def _name(key: InnerFlowKey) -> dict[str, Any]:
     has_ports = bool(key.source_port or key.destination_port)
     return {
         "vni": key.vni,
@@ -212,7 +212,7 @@ def _name(key: FlowKey) -> dict[str, Any]:
     }
 
 
-def _elephant(session: Session, elephant: Elephant, now_s: float) -> dict[str, Any]:
+def _elephant(session: OverlaySession, elephant: Elephant, now_s: float) -> dict[str, Any]:
     flow = elephant.flow
     return {"id": flow.id, **_name(elephant.key)} | {
         "path": _nodes(session, flow.destination, flow.path),
@@ -226,7 +226,9 @@ def _elephant(session: Session, elephant: Elephant, now_s: float) -> dict[str, A
     }
 
 
-def _small_flow(session: Session, key: FlowKey, counts: FlowCounts, now_s: float) -> dict[str, Any]:
+def _small_flow(
+    session: OverlaySession, key: InnerFlowKey, counts: FlowCounts, now_s: float
+) -> dict[str, Any]:
     age_s = now_s - counts.started_ns / 1e9
     return {"id": None, **_name(key)} | {
         "path": _nodes(session, key.peer, None),

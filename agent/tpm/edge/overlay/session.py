@@ -15,18 +15,18 @@ from tpm.edge.overlay import layout
 from tpm.edge.overlay.answers import Answers
 from tpm.edge.overlay.discovery import Discovery
 from tpm.edge.overlay.elephants import Elephant, Elephants
-from tpm.edge.overlay.fabric import FORGET_PEER_S, Fabric
+from tpm.edge.overlay.fabric import FORGET_PEER_S, KnownFabric
 from tpm.edge.overlay.health import PathHealth
 from tpm.edge.overlay.links import FabricLinks, receiver_link
-from tpm.edge.overlay.messages import Health, Report, Router
+from tpm.edge.overlay.messages import HealthReport, Report, RouterReport
 from tpm.edge.overlay.peers import PathState, Peer, Progress
-from tpm.edge.overlay.prober import Prober
+from tpm.edge.overlay.prober import TunnelProber
 from tpm.edge.overlay.sharing import Sharing
 from tpm.edge.overlay.steering import Steering
 from tpm.edge.overlay.timers import ELEPHANT_SHARE, Timers
 from tpm.edge.overlay.trials import Trials
 from tpm.edge.overlay.uplinks import Uplinks
-from tpm.edge.overlay.watch import Watch
+from tpm.edge.overlay.watch import PathWatch
 from tpm.schemes.events import ElephantFound, Flow, Move
 from tpm.schemes.failures.settings import GuardedSettings
 from tpm.schemes.paths import DiscoveredPaths
@@ -41,7 +41,7 @@ _MAX_PATHS = 32
 """To one peer. Each takes several seconds of its routers' ICMP allowance to trace."""
 
 
-class Session(contextlib.ExitStack):
+class OverlaySession(contextlib.ExitStack):
     """Leaving it closes the agent's sockets. The tc programs and their maps stay as they are."""
 
     def __init__(
@@ -65,7 +65,9 @@ class Session(contextlib.ExitStack):
         self.steering = Steering(programs.maps)
         self._ring = self.enter_context(self.steering.events())
         self.prober = self.enter_context(
-            Prober(self.steering.probe_key, section.tunnels, timers.timeout_s, self._read, counters)
+            TunnelProber(
+                self.steering.probe_key, section.tunnels, timers.timeout_s, self._read, counters
+            )
         )
         self.links = FabricLinks(section.routers_answer_from)
         self.elephants = Elephants(self.steering, config.host, config.rate_bps, counters)
@@ -77,7 +79,7 @@ class Session(contextlib.ExitStack):
         )
         if config.file.seed is not None:  # hosts that share a name must still choose differently
             agent.scheme.rng.seed(f"{config.file.seed}/{sorted(uplinks.host.addresses)}")
-        self.fabric = Fabric(
+        self.fabric = KnownFabric(
             self.source,
             self.links,
             self.steering,
@@ -111,7 +113,7 @@ class Session(contextlib.ExitStack):
         )
 
     async def run(self, polled: asyncio.Event) -> None:
-        watch = Watch(self.peers, self.prober, self.trials, self._timers, self.health.suspect)
+        watch = PathWatch(self.peers, self.prober, self.trials, self._timers, self.health.suspect)
         self.elephants.adopt(time.monotonic())
         await run_together(
             self.discovery.run(self.peers),
@@ -245,9 +247,9 @@ class Session(contextlib.ExitStack):
         self.fabric.forget(peer)
 
     def _hear(self, subject: str, sender: str, report: Report) -> None:
-        if isinstance(report, Health):
+        if isinstance(report, HealthReport):
             self.health.hear(subject, sender, report)
-        elif isinstance(report, Router) and report.address != self.links.own_router:
+        elif isinstance(report, RouterReport) and report.address != self.links.own_router:
             is_single_homed = len(self.uplinks.numbers) == 1
             self.links.own_router = report.address if is_single_homed else None
             self.fabric.update_all()

@@ -14,7 +14,7 @@ from typing import NoReturn
 
 from tpm.edge.channels.mqtt import Message, MqttConnection
 from tpm.edge.datapath import run_together
-from tpm.edge.overlay.messages import Ask, Load, Report, Topics
+from tpm.edge.overlay.messages import AskForLoad, LoadReport, Report, Topics
 from tpm.schemes.broker import BrokerSettings
 
 log = logging.getLogger(__name__)
@@ -25,7 +25,7 @@ EXPIRY_S = 2.4 * REPEAT_S
 _RATE_STEP = 0.15
 """A change of rate is worth a report from this share of the link."""
 _MAX_SENDERS = 1024
-_NO_LOAD = Load(elephants=0, rate_bps=0)
+_NO_LOAD = LoadReport(elephants=0, rate_bps=0)
 
 Subscription = tuple[type[Report], str]
 
@@ -51,11 +51,11 @@ class Sharing:
             settings, heartbeat=self._topics.heartbeat, receive=self._receive, changed=self._follow
         )
         self._subscribed: Set[Subscription] = frozenset()
-        self._own: Mapping[str, Load] = {}
-        self._told: dict[str, Load] = {}
-        self._others: dict[str, dict[str, tuple[Load, float]]] = {}
+        self._own: Mapping[str, LoadReport] = {}
+        self._told: dict[str, LoadReport] = {}
+        self._others: dict[str, dict[str, tuple[LoadReport, float]]] = {}
         self._answering: set[str] = set()
-        """The links on which this host hears `Ask`s: those that it loads, or lately did."""
+        """The links on which this host hears `AskForLoad`s: those that it loads, or lately did."""
         self.connection.subscribe(self._topics.answers)
 
     async def run(self) -> None:
@@ -70,23 +70,23 @@ class Sharing:
             self.connection.unsubscribe(*(self._topics.filter(*each) for each in removed))
         if added:
             self.connection.subscribe(*(self._topics.filter(*each) for each in added))
-        for link in (subject for kind, subject in removed if kind is Load):
+        for link in (subject for kind, subject in removed if kind is LoadReport):
             del self._others[link]
-        for link in (subject for kind, subject in added if kind is Load):
+        for link in (subject for kind, subject in added if kind is LoadReport):
             self._others[link] = {}
-            self.publish(link, Ask())
+            self.publish(link, AskForLoad())
 
     def publish(self, subject: str, report: Report) -> None:
         self._counters["reports_sent"] += self.connection.publish(
             self._topics.encode(subject, report)
         )
 
-    def set_own(self, loads: Mapping[str, Load]) -> None:
+    def set_own(self, loads: Mapping[str, LoadReport]) -> None:
         """This host's elephants are now on these links."""
         self._own = loads
         for link in loads.keys() - self._answering:
             self._answering.add(link)
-            self.connection.subscribe(self._topics.filter(Ask, link))
+            self.connection.subscribe(self._topics.filter(AskForLoad, link))
         for link in {*loads, *self._told}:
             now, told = loads.get(link, _NO_LOAD), self._told.get(link, _NO_LOAD)
             moved_bps = abs(now.rate_bps - told.rate_bps)
@@ -120,11 +120,11 @@ class Sharing:
             return
         self._counters["reports_received"] += 1
         subject, sender, report = decoded
-        if isinstance(report, Ask):
+        if isinstance(report, AskForLoad):
             if load := self._own.get(subject):
                 answer = self._topics.encode_answer(sender, subject, load)
                 self._counters["reports_sent"] += self.connection.publish(answer)
-        elif not isinstance(report, Load):
+        elif not isinstance(report, LoadReport):
             if (type(report), subject) in self._subscribed:
                 self._hear(subject, sender, report)
         elif (senders := self._others.get(subject)) is not None:
@@ -139,7 +139,7 @@ class Sharing:
                 self._tell(link)
             for link in self._answering - self._own.keys():
                 self._answering.remove(link)
-                self.connection.unsubscribe(self._topics.filter(Ask, link))
+                self.connection.unsubscribe(self._topics.filter(AskForLoad, link))
             since_s = time.monotonic() - EXPIRY_S
             for link, senders in self._others.items():
                 self._others[link] = {k: v for k, v in senders.items() if v[1] >= since_s}
@@ -152,5 +152,5 @@ class Sharing:
             for link in self._own:
                 self._tell(link)
             for link in self._others:
-                self.publish(link, Ask())
+                self.publish(link, AskForLoad())
         self._changed()

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from tpm.edge.overlay.peers import PathState, Peer
-from tpm.edge.overlay.prober import Prober, SentProbe, extra_delay_s
+from tpm.edge.overlay.prober import SentProbe, TunnelProber, extra_delay_s
 from tpm.schemes.failures.tomography import Fault
 from tpm.wire.tunnel_format import ProbeFlag
 
@@ -39,7 +39,7 @@ PASSED, FAILED = Verdict(True), Verdict(False, 1.0)
 
 
 class Trials:
-    def __init__(self, prober: Prober, queue_s: float) -> None:
+    def __init__(self, prober: TunnelProber, queue_s: float) -> None:
         self.large_bytes = 1500
         """The size of a large probe: the uplink's MTU."""
         self._prober = prober

@@ -12,7 +12,7 @@ from typing import NoReturn
 
 from tpm.edge.datapath import run_together
 from tpm.edge.overlay.peers import PathState, Peer
-from tpm.edge.overlay.prober import Prober, SentProbe, delay_spread_s
+from tpm.edge.overlay.prober import SentProbe, TunnelProber, delay_spread_s
 from tpm.edge.overlay.timers import Timers
 from tpm.edge.overlay.trials import Trials
 from tpm.schemes.failures.tomography import Fault
@@ -28,11 +28,11 @@ _BATCH_S_PER_PEER, _MAX_BATCH_S = 0.001, 0.1
 _Round = dict[PathState, SentProbe]
 
 
-class Watch:
+class PathWatch:
     def __init__(
         self,
         peers: Mapping[str, Peer],
-        prober: Prober,
+        prober: TunnelProber,
         trials: Trials,
         timers: Timers,
         suspect: Callable[[Peer, PathState, Fault, SentProbe | None], None],

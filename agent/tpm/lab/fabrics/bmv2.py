@@ -13,7 +13,7 @@ from typing import Any
 from tpm.errors import TpmError
 from tpm.lab.cabling import disable_offloads, veth
 from tpm.lab.fabrics.base import Fabric
-from tpm.lab.lab import Interface, Lab
+from tpm.lab.lab import Lab, LabInterface
 from tpm.lab.plan import LabPlan
 from tpm.lab.processes import batch, in_parallel
 from tpm.schemes.failures.settings import GuardedSettings
@@ -110,7 +110,7 @@ class Bmv2Fabric(Fabric):
 
         def interfaces() -> Iterator[str]:
             for plug in cables:  # a veth has a carrier only while its peer, unused here, is up
-                yield veth(Interface(namespace, plug), Interface(namespace, f"{plug}x"), mtu)
+                yield veth(LabInterface(namespace, plug), LabInterface(namespace, f"{plug}x"), mtu)
                 yield from (f"link set {end} up" for end in (plug, f"{plug}x"))
 
         def filters() -> Iterator[str]:
@@ -123,4 +123,4 @@ class Bmv2Fabric(Fabric):
         batch("ip", namespace, interfaces())
         batch("tc", namespace, filters())
         # With offloads, libpcap makes room for frames of 64 kB, and so for only 30 of them.
-        in_parallel(lambda plug: disable_offloads(Interface(namespace, plug)), cables)
+        in_parallel(lambda plug: disable_offloads(LabInterface(namespace, plug)), cables)

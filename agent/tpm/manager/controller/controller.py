@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from tpm.manager.controller import messages
-from tpm.manager.controller.discovery import Role
+from tpm.manager.controller.discovery import PortRole
 from tpm.manager.controller.installer import Installer
 from tpm.manager.controller.monitor import Monitor
 from tpm.manager.controller.network import NetworkView, spanning_tree
@@ -181,7 +181,7 @@ class Controller:
             Port(name, number)
             for name, switch in self.switches.items()
             for number, role in (switch.recovered.roles if switch.recovered else {}).items()
-            if role is Role.TRUNK
+            if role is PortRole.TRUNK
         }
         found = {port for link in self.network.discovery.links() for port in link}
         return (trunks & self.network.ports.keys()) - found

@@ -24,7 +24,7 @@ QUIET_ROUNDS = 2
 log = logging.getLogger(__name__)
 
 
-class Role(StrEnum):
+class PortRole(StrEnum):
     UNKNOWN = "unknown"
     TRUNK = "trunk"
     EDGE = "edge"
@@ -33,13 +33,13 @@ class Role(StrEnum):
 
 @dataclass(slots=True)
 class _State:
-    role: Role
+    role: PortRole
     since_round: int
     heard: Port | None = None
     heard_round: int = 0
 
 
-class Discovery:
+class LinkDiscovery:
     """Finds links and the roles of ports from the LLDP probes that come back."""
 
     def __init__(self, misses: int, expected: Topology | None = None) -> None:
@@ -51,7 +51,7 @@ class Discovery:
         # One round's nonces each, the newest last. An older probe is a replay.
         self._nonces: deque[dict[bytes, Port]] = deque([{}], maxlen=misses + 1)
 
-    def port_up(self, port: Port, role: Role = Role.UNKNOWN) -> None:
+    def port_up(self, port: Port, role: PortRole = PortRole.UNKNOWN) -> None:
         """`role` is what an earlier run had found."""
         if port not in self._ports:
             self._ports[port] = _State(self._expected_role(port) or role, self._round)
@@ -80,11 +80,13 @@ class Discovery:
         if self.expected:
             if self.expected_peer(port) != origin:
                 return self._block(port, origin, f"{self.expected.name} has no such link")
-        elif Role.BLOCKED in (state.role, far.role) or (port in occupied and origin in occupied):
+        elif PortRole.BLOCKED in (state.role, far.role) or (
+            port in occupied and origin in occupied
+        ):
             return self._block(port, origin, "both have hosts; if it is a link, bounce its ports")
         changed = state.heard != origin
         state.heard, state.heard_round = origin, self._round
-        state.role = far.role = Role.TRUNK
+        state.role = far.role = PortRole.TRUNK
         return changed
 
     def next_round(self, unreachable: Container[str] = ()) -> None:
@@ -95,18 +97,18 @@ class Discovery:
             if port.node in unreachable or (state.heard and state.heard.node in unreachable):
                 state.since_round += 1
                 state.heard_round += 1
-            elif state.role is Role.UNKNOWN and self._round - state.since_round > QUIET_ROUNDS:
-                state.role = Role.EDGE
-            elif state.role is Role.BLOCKED and self._round - state.since_round > self._misses:
-                self._ports[port] = _State(self._expected_role(port) or Role.EDGE, self._round)
+            elif state.role is PortRole.UNKNOWN and self._round - state.since_round > QUIET_ROUNDS:
+                state.role = PortRole.EDGE
+            elif state.role is PortRole.BLOCKED and self._round - state.since_round > self._misses:
+                self._ports[port] = _State(self._expected_role(port) or PortRole.EDGE, self._round)
             elif state.heard and self._round - state.heard_round > self._misses:
                 state.heard = None
 
-    def role(self, port: Port) -> Role | None:
+    def role(self, port: Port) -> PortRole | None:
         """None for a port that is down."""
         return self._ports[port].role if port in self._ports else None
 
-    def roles(self) -> Mapping[Port, Role]:
+    def roles(self) -> Mapping[Port, PortRole]:
         return {port: state.role for port, state in self._ports.items()}
 
     def links(self) -> list[tuple[Port, Port]]:
@@ -126,15 +128,15 @@ class Discovery:
             return None
         return self.expected.peers(port.node).get(port.number)
 
-    def _expected_role(self, port: Port) -> Role | None:
+    def _expected_role(self, port: Port) -> PortRole | None:
         if self.expected and (far := self.expected_peer(port)):
-            return Role.EDGE if self.expected.is_host(far.node) else Role.TRUNK
+            return PortRole.EDGE if self.expected.is_host(far.node) else PortRole.TRUNK
         return None
 
     def _block(self, port: Port, origin: Port, reason: str) -> bool:
-        changed = any(self._ports[end].role is not Role.BLOCKED for end in (port, origin))
+        changed = any(self._ports[end].role is not PortRole.BLOCKED for end in (port, origin))
         if changed:
             log.warning("%s port %d and %s port %d are blocked: %s", *port, *origin, reason)
         for end in (port, origin):
-            self._ports[end] = _State(Role.BLOCKED, self._round)
+            self._ports[end] = _State(PortRole.BLOCKED, self._round)
         return changed

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import networkx as nx
 
-from tpm.manager.controller.discovery import Discovery, Role
+from tpm.manager.controller.discovery import LinkDiscovery, PortRole
 from tpm.manager.controller.hosts import Hosts
 from tpm.manager.controller.messages import PortDescription
 from tpm.manager.controller.pipeline import site_id, topology_port
@@ -31,7 +31,7 @@ class NetworkView:
 
     def __init__(self, settings: ControllerSettings, expected: Topology | None) -> None:
         self._settings = settings
-        self.discovery = Discovery(settings.lldp_misses, expected)
+        self.discovery = LinkDiscovery(settings.lldp_misses, expected)
         self.hosts = Hosts(settings.max_hosts_per_port)
         self.datapath_ids: dict[str, int] = {}
         self.ports: dict[Port, PortDescription] = {}
@@ -54,7 +54,9 @@ class NetworkView:
                 raise Disconnected(f"its datapath id clashes with that of {name}; give it another")
         return names[datapath_id] if expected else f"s{datapath_id:x}"
 
-    def update_port(self, switch: str, port: PortDescription, role: Role = Role.UNKNOWN) -> None:
+    def update_port(
+        self, switch: str, port: PortDescription, role: PortRole = PortRole.UNKNOWN
+    ) -> None:
         key = Port(switch, topology_port(port.number))
         if port.up and 0 < port.number <= ofp.OFPP_MAX:
             self.ports[key] = port
@@ -76,7 +78,7 @@ class NetworkView:
         return [port for port in self.ports if port.node == switch]
 
     def is_edge(self, port: Port) -> bool:
-        return self.discovery.role(port) is Role.EDGE
+        return self.discovery.role(port) is PortRole.EDGE
 
     def fabric(self) -> Topology:
         """The switches, and the links between them that work."""

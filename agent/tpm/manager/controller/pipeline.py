@@ -11,7 +11,7 @@ from enum import IntEnum
 from functools import lru_cache
 from typing import Any
 
-from tpm.manager.controller.discovery import Role
+from tpm.manager.controller.discovery import PortRole
 from tpm.ovs import actions, codec
 from tpm.ovs.actions import Bits
 from tpm.ovs.rules import Bucket, Group, Rule, goto_table, rule, write_metadata
@@ -78,7 +78,7 @@ class Layout:
     """Everything that the rules depend on, apart from routes."""
 
     site_ids: Mapping[str, int] = field(default_factory=dict)
-    roles: Mapping[Port, Role] = field(default_factory=dict)
+    roles: Mapping[Port, PortRole] = field(default_factory=dict)
     hosts: Mapping[str, Port] = field(default_factory=dict)
     tree: Set[Port] = frozenset()
     report_flows: bool = False
@@ -86,7 +86,7 @@ class Layout:
 
 def layout_rules(switch: str, layout: Layout) -> list[Rule]:
     roles = {port.number: role for port, role in layout.roles.items() if port.node == switch}
-    edges = [number for number in sorted(roles) if roles[number] is Role.EDGE]
+    edges = [number for number in sorted(roles) if roles[number] is PortRole.EDGE]
     tree = sorted(port.number for port in layout.tree if port.node == switch)
     return [
         *_admission(roles),
@@ -96,14 +96,14 @@ def layout_rules(switch: str, layout: Layout) -> list[Rule]:
     ]
 
 
-def _admission(roles: Mapping[int, Role]) -> Iterator[Rule]:
+def _admission(roles: Mapping[int, PortRole]) -> Iterator[Rule]:
     yield LLDP_RULE
     yield rule(TableId.ADMIT, Priority.MISS)
     for number, role in roles.items():
         in_port = openflow_port(number)
-        if role is Role.TRUNK:
+        if role is PortRole.TRUNK:
             yield _onward(TableId.ADMIT, Priority.TRUNK, TableId.SOURCE, in_port=in_port)
-        elif role is Role.EDGE:
+        elif role is PortRole.EDGE:
             yield rule(TableId.ADMIT, Priority.EDGE, actions.to_controller(), in_port=in_port)
 
 

@@ -8,7 +8,7 @@ from graphlib import CycleError
 from typing import Any, NamedTuple
 
 from tpm.manager.controller import messages
-from tpm.manager.controller.discovery import Role
+from tpm.manager.controller.discovery import PortRole
 from tpm.manager.controller.pipeline import (
     LLDP_RULE,
     Priority,
@@ -34,7 +34,7 @@ class _RouteRule(NamedTuple):
 class RecoveredState:
     """What one switch's rules say about its ports, hosts, broadcast tree and routes."""
 
-    roles: dict[int, Role] = field(default_factory=dict)
+    roles: dict[int, PortRole] = field(default_factory=dict)
     hosts: dict[str, int] = field(default_factory=dict)
     tree: set[int] = field(default_factory=set)
     rules: list[_RouteRule] = field(default_factory=list)
@@ -64,9 +64,9 @@ async def read_recovered_state(connection: OpenFlowConnection) -> RecoveredState
             number = topology_port(fields["in_port"])
             match rule.table, rule.priority:
                 case TableId.ADMIT, Priority.TRUNK:
-                    found.roles[number] = Role.TRUNK
+                    found.roles[number] = PortRole.TRUNK
                 case TableId.ADMIT, Priority.EDGE:
-                    found.roles[number] = Role.EDGE
+                    found.roles[number] = PortRole.EDGE
                 case TableId.ADMIT, Priority.HOST if isinstance(fields.get("eth_src"), str):
                     found.hosts[fields["eth_src"]] = number
                 case TableId.FLOOD, Priority.TRUNK:

@@ -6,7 +6,7 @@ from collections import deque
 
 from tpm.manager.controller import messages
 from tpm.manager.controller.controller import Controller
-from tpm.manager.controller.discovery import Role
+from tpm.manager.controller.discovery import PortRole
 from tpm.manager.controller.pipeline import LLDP_RULE, topology_port
 from tpm.manager.controller.recovery import RecoveredState, read_recovered_state
 from tpm.manager.controller.switch import Session, Switch
@@ -98,7 +98,7 @@ class SwitchHandler:
             if known.number not in numbers:
                 network.remove_port(known)
         for number, port in numbers.items():
-            network.update_port(name, port, old.roles.get(number, Role.UNKNOWN))
+            network.update_port(name, port, old.roles.get(number, PortRole.UNKNOWN))
         for mac, number in old.hosts.items():
             if network.is_edge(Port(name, number)) and mac not in network.hosts.locations:
                 network.hosts.see(mac, Port(name, number))

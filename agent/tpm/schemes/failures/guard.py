@@ -149,7 +149,7 @@ class Guard(Scheme[GuardedSettings]):
             return []
         self._review_at_s = now_s + len(self._flows) / _FLOWS_REVIEWED_PER_S
         self._watch.follow(now_s, self._flows, self._table.spare_uplinks())
-        # A flow can be pinned to a dead path just before the offers change, so look every time.
+        # A flow can be pinned to a dead path just before new flows avoid it, so look each time.
         return self._evacuate() if self.avoided else []
 
     def _patrol(self, now_s: float) -> list[Path]:

@@ -19,7 +19,7 @@ _EPSILON = 0.01  # leaves the worst individual a chance to be a parent
 
 
 @dataclass(frozen=True)
-class Search:
+class EvolutionSettings:
     """The search's settings."""
 
     seed: int = 0
@@ -62,7 +62,7 @@ class Generation:
     """The cover that would be handed out if there were VLANs enough."""
 
 
-def evolve(genome: Genome, limit: int, search: Search) -> Iterator[Generation]:
+def evolve(genome: Genome, limit: int, search: EvolutionSettings) -> Iterator[Generation]:
     """Yield the first population and each one after it. `limit` bounds the trees in a cover."""
     rng = random.Random(search.seed)
     population = [] if search.plain_start else structural_trees(genome)
@@ -92,7 +92,7 @@ def evolve(genome: Genome, limit: int, search: Search) -> Iterator[Generation]:
 
 
 def offspring(
-    genome: Genome, population: Sequence[Individual], search: Search, rng: random.Random
+    genome: Genome, population: Sequence[Individual], search: EvolutionSettings, rng: random.Random
 ) -> list[Individual]:
     """Two children from each of |P|/2 pairs of parents, and the mutants of some children."""
     weights = parent_weights(phenotypes(population))

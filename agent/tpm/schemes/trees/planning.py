@@ -5,7 +5,7 @@ from functools import lru_cache
 
 from tpm.errors import InputError
 from tpm.schemes.trees.cover import Cover, best_cover, spread_out
-from tpm.schemes.trees.evolution import Generation, Search, evolve
+from tpm.schemes.trees.evolution import EvolutionSettings, Generation, evolve
 from tpm.schemes.trees.genome import Genome, switch_links
 from tpm.schemes.trees.plan import MAX_VLAN, Branch, Plan, Tree, fingerprint, format_vlans
 from tpm.schemes.trees.structure import structural_trees
@@ -20,7 +20,7 @@ MAX_LINKS_WITHOUT_PLAN = 5000
 def make_plan(
     topology: Topology,
     vlans: range = DEFAULT_VLANS,
-    search: Search | None = None,
+    search: EvolutionSettings | None = None,
     *,
     min_coverage: float | None = None,
     replaces: Plan | None = None,
@@ -33,7 +33,7 @@ def make_plan(
     that plan's, so that both plans can be installed at once.
     """
     genome = _genome(topology, MAX_LINKS, "trees are searched for", "use port addresses instead")
-    for last in evolve(genome, len(vlans), search or Search()):
+    for last in evolve(genome, len(vlans), search or EvolutionSettings()):
         watch(last)
     best, unlimited = last.best, last.unlimited
     if min_coverage is None and best.coverage < unlimited.coverage:

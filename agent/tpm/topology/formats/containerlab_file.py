@@ -12,7 +12,7 @@ import yaml
 from tpm.errors import unknown
 from tpm.notes import count_of
 from tpm.topology.formats.cabling import Cable, End
-from tpm.topology.formats.roles import Device, Role, build_fabric, role_named, role_of_name
+from tpm.topology.formats.roles import CabledDevice, Role, build_fabric, role_named, role_of_name
 from tpm.topology.formats.source import MAX_TOKENS, Source
 from tpm.topology.formats.yaml_text import YamlDocument, is_null, line_of
 from tpm.topology.graph import Topology
@@ -61,7 +61,7 @@ class _Reader(YamlDocument):
             settings = ChainMap(self._fields(node), defaults)
             settings.maps.insert(-1, self._fields(groups.get(self._get(settings, "group"))))
             settings.maps.insert(-1, self._fields(kinds.get(self._get(settings, "kind"))))
-            devices[name] = Device(line_of(key), self._role(name, settings))
+            devices[name] = CabledDevice(line_of(key), self._role(name, settings))
 
         cables, outward = [], []
         for link in self.items(top.get("links")):
@@ -88,7 +88,7 @@ class _Reader(YamlDocument):
         is_router = _ROUTER_IMAGE.search(self._get(settings, "image")) and not role_of_name(name)
         return role or (Role.SWITCH if is_router else None)
 
-    def _end(self, node: yaml.Node, devices: dict[str, Device]) -> End:
+    def _end(self, node: yaml.Node, devices: dict[str, CabledDevice]) -> End:
         if isinstance(node, yaml.MappingNode):
             fields = ChainMap(self._fields(node))
             name, interface = self._get(fields, "node"), self._get(fields, "interface")

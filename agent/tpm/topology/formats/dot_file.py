@@ -11,7 +11,7 @@ from tpm.topology.formats.attributes import Element, LinkAttributes
 from tpm.topology.formats.cabling import Cable, End
 from tpm.topology.formats.dot_text import parse_graph
 from tpm.topology.formats.published import pair_directions
-from tpm.topology.formats.roles import Device, build_fabric, leave_out, role_named
+from tpm.topology.formats.roles import CabledDevice, build_fabric, leave_out, role_named
 from tpm.topology.formats.source import Source
 from tpm.topology.graph import Topology
 
@@ -36,8 +36,8 @@ def parse_dot(source: Source) -> Topology:
     return build_fabric(source, devices, cables)
 
 
-def _device(node: Element) -> Device:
-    return Device(
+def _device(node: Element) -> CabledDevice:
+    return CabledDevice(
         node.line, role_named(node.in_lower_case().get("function", "role", "kind", "type"))
     )
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from tpm.notes import count_of
 from tpm.table import Column, Row, Table
 from tpm.topology.formats.cabling import Cable, End
-from tpm.topology.formats.roles import Device, build_fabric
+from tpm.topology.formats.roles import CabledDevice, build_fabric
 from tpm.topology.formats.source import Source
 from tpm.topology.graph import Topology
 
@@ -85,7 +85,7 @@ def parse_netbox(source: Source) -> Topology:
     cables = list(_trace(source, peers))
     if not cables:
         raise source.error("no cable joins two devices' interfaces")
-    devices = {end.node: Device(cable.line) for cable in cables for end in (cable.a, cable.b)}
+    devices = {end.node: CabledDevice(cable.line) for cable in cables for end in (cable.a, cable.b)}
     return build_fabric(source, devices, cables)
 
 

@@ -25,7 +25,7 @@ class Role(Enum):
     HOST = auto()
 
 
-class Device(NamedTuple):
+class CabledDevice(NamedTuple):
     line: int
     role: Role | None = None
 
@@ -47,7 +47,7 @@ def role_named(text: str) -> Role | None:
 
 
 def build_fabric(
-    source: Source, devices: Mapping[str, Device], cables: Sequence[Cable]
+    source: Source, devices: Mapping[str, CabledDevice], cables: Sequence[Cable]
 ) -> Topology:
     """Leave out what is no part of the fabric, and guess the roles that the file does not give."""
     source.check_count(len(devices), "nodes")

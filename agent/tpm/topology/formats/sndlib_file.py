@@ -28,7 +28,7 @@ _RECORDS = {
 
 
 @dataclass
-class Network:
+class SndlibNetwork:
     nodes: list[Element] = field(default_factory=list)
     links: list[Element] = field(default_factory=list)
     demands: list[Element] = field(default_factory=list)
@@ -44,7 +44,7 @@ def is_sndlib(text: str) -> bool:
     return _NATIVE.search(text) is not None
 
 
-def parse_network(text: str, file: Path) -> Network | None:
+def parse_network(text: str, file: Path) -> SndlibNetwork | None:
     """None if the text is in another format."""
     return _network(Source(file, text)) if is_sndlib(text) else None
 
@@ -74,11 +74,11 @@ def parse_sndlib(source: Source) -> Topology:
     return topology
 
 
-def _network(source: Source) -> Network:
+def _network(source: Source) -> SndlibNetwork:
     return _from_xml(source) if is_xml(source.text) else _from_native(source)
 
 
-def _from_xml(source: Source) -> Network:
+def _from_xml(source: Source) -> SndlibNetwork:
     root = parse_xml(source)
 
     def elements(path: str, **fields: str) -> list[Element]:
@@ -91,7 +91,7 @@ def _from_xml(source: Source) -> Network:
         ]
 
     ends = {"source": "source", "target": "target"}
-    return Network(
+    return SndlibNetwork(
         elements("*/nodes/node", lon="coordinates/x", lat="coordinates/y"),
         elements("*/links/link", **ends, capacity="preInstalledModule/capacity"),
         elements("demands/demand", **ends, demandValue="demandValue"),
@@ -100,10 +100,10 @@ def _from_xml(source: Source) -> Network:
     )
 
 
-def _from_native(source: Source) -> Network:
+def _from_native(source: Source) -> SndlibNetwork:
     """Sections are `NAME (`, a record on each line, and `)`."""
     source.check_count(source.text.count("\n"), "lines", 1_000_000)
-    network = Network()
+    network = SndlibNetwork()
     records = {"NODES": network.nodes, "LINKS": network.links, "DEMANDS": network.demands}
     section, opened_at, depth = "", 0, 0
     for number, raw in enumerate(source.text.split("\n"), 1):

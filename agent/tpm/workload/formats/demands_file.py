@@ -7,7 +7,7 @@ from tpm.errors import InputError
 from tpm.files import read_text
 from tpm.notes import note
 from tpm.table import Column, Row, Table
-from tpm.topology.formats.sndlib_file import Network, parse_network
+from tpm.topology.formats.sndlib_file import SndlibNetwork, parse_network
 from tpm.units import parse_duration, parse_traffic_rate
 from tpm.workload.formats.demand_matrix import read_demand_matrix
 from tpm.workload.formats.traffic_file import DESTINATION, SOURCE
@@ -45,7 +45,7 @@ def read_demand_rows(file: Path, orders: Sequence[Sequence[str]], unit: str | No
     return rows
 
 
-def _of_sndlib(network: Network, file: Path, unit: str | None) -> list[Row]:
+def _of_sndlib(network: SndlibNetwork, file: Path, unit: str | None) -> list[Row]:
     if network.demands and not (network.unit or unit):
         note("demands have no unit, and are read as Mbit/s; --demand-unit gives another", file)
     units = {"rate": network.unit or unit or "Mbit/s"}

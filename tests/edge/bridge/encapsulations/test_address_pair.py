@@ -2,7 +2,7 @@ import pytest
 
 from tpm.edge.bridge.encapsulations.address_pair import AddressPairs
 from tpm.edge.bridge.encapsulations.port_address import PORTS_LEFT, PortAddress
-from tpm.edge.daemon.config import Config, ConfigFile
+from tpm.edge.daemon.config import BridgeConfig, BridgeFile
 from tpm.schemes.host.dard.scheme import DardSettings
 from tpm.schemes.paths import TopologyPaths
 from tpm.schemes.registry import create_scheme
@@ -11,9 +11,9 @@ from tpm.topology import Path, load_topology
 
 def encapsulation_of(name, host="h0", kind=AddressPairs):
     topology, settings = load_topology(name), DardSettings()
-    file = ConfigFile(version=1, host=host, topology=name, bridge={"uplink": "eth0"})
+    file = BridgeFile(version=1, host=host, topology=name, bridge={"uplink": "eth0"})
     scheme = create_scheme("dard", TopologyPaths(topology, host), settings, seed=0)
-    return kind(Config(file, topology, settings), scheme)
+    return kind(BridgeConfig(file, topology, settings), scheme)
 
 
 @pytest.mark.parametrize("name", ["fattree:4", "clos:4,4", "leafspine:3,2,70", "star:3"])

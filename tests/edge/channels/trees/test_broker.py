@@ -26,7 +26,7 @@ TOPOLOGY = load_topology("leafspine:2,2,1")
 PATH = Routes(TOPOLOGY, structural_plan(TOPOLOGY), "h0").to(TOPOLOGY.tor_of("h1"), 100)
 
 
-class Host(broker.Broker):
+class Host(broker.UsageSharing):
     """The channel, with a list in place of its scheme."""
 
     def __init__(self, name, **settings):

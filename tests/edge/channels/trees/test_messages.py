@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tpm.edge.channels.trees.messages import Messages
-from tpm.schemes.host.tpm.events import Count, Report
+from tpm.schemes.host.tpm.events import Count, UsageReport
 from tpm.schemes.host.tpm.routes import Routes
 from tpm.schemes.trees.planning import structural_plan
 from tpm.topology import Topology, load_topology
@@ -26,7 +26,7 @@ counts = st.dictionaries(paths, st.integers(1, 10**6)).map(
 @given(counts)
 def test_counts_are_read_as_they_were_written(counts):
     assert MESSAGES.topic("h0") == TOPIC
-    assert MESSAGES.decode(TOPIC, MESSAGES.encode(7, counts)) == Report("h0", 7, counts)
+    assert MESSAGES.decode(TOPIC, MESSAGES.encode(7, counts)) == UsageReport("h0", 7, counts)
 
 
 def test_a_host_may_be_named_with_mqtts_own_characters():

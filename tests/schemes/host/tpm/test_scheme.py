@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from tpm.schemes.events import Flow, FlowEnded, FlowStarted, Move
 from tpm.schemes.host.tpm import Stp, Tpm
-from tpm.schemes.host.tpm.events import Echo, EchoResult, Report, Share
+from tpm.schemes.host.tpm.events import Echo, EchoResult, Share, UsageReport
 from tpm.schemes.paths import TopologyPaths
 from tpm.topology import load_topology
 
@@ -52,7 +52,7 @@ class Fabric:
                     self.flows[host][flow_id].path = path
                     self.flows[host][flow_id].moves += 1
                 case Share(counts):
-                    self.reports.append(Report(host, next(self.numbers), counts))
+                    self.reports.append(UsageReport(host, next(self.numbers), counts))
                 case Echo(to, vlan, timeout_s):
                     path = self.schemes[host].routes.to(self.topology.tor_of(to), vlan)
                     lost = not self.dead.isdisjoint([to, *path.nodes])

@@ -11,7 +11,7 @@ from tpm.edge.bridge.encapsulations.port_address import PORTS_LEFT, ROUTE, PortA
 from tpm.edge.bridge.pins import set_label
 from tpm.edge.bridge.pipeline import HOST_PORT, LOCATOR, Stage
 from tpm.edge.bridge.ports import Ports
-from tpm.edge.daemon.config import Config
+from tpm.edge.daemon.config import BridgeConfig
 from tpm.ovs.actions import Bits, move
 from tpm.ovs.rules import Rule, rule
 from tpm.schemes.base import Scheme
@@ -25,7 +25,7 @@ class AddressPairs(PortAddress):
 
     unicast_kinds: ClassVar[tuple[Kind, ...]] = (Kind.UNICAST, Kind.ADDRESSED)
 
-    def __init__(self, config: Config, scheme: Scheme[Any]) -> None:
+    def __init__(self, config: BridgeConfig, scheme: Scheme[Any]) -> None:
         super().__init__(config, scheme)
         self._addressing = addressing_of(self.topology)
         start, width = self._addressing.host_field

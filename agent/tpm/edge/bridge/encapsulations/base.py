@@ -9,7 +9,7 @@ from tpm.edge.bridge.pins import set_label
 from tpm.edge.bridge.pipeline import Stage
 from tpm.edge.bridge.ports import Bridge, Ports
 from tpm.edge.channels.base import Channel, Services
-from tpm.edge.daemon.config import Config
+from tpm.edge.daemon.config import BridgeConfig
 from tpm.errors import InputError
 from tpm.ovs.openflow import OpenFlowConnection
 from tpm.ovs.rules import Group, Rule
@@ -41,7 +41,7 @@ class Encapsulation(ABC):
     watched: ClassVar[tuple[Stage, ...]] = ()
     """The tables whose changes OVS is to report at once. With PINS, a new flow prompts a poll."""
 
-    def __init__(self, config: Config, scheme: Scheme[Any]) -> None:
+    def __init__(self, config: BridgeConfig, scheme: Scheme[Any]) -> None:
         self.config = config
         self.scheme = scheme
         self.topology = config.topology
@@ -98,7 +98,7 @@ class Encapsulation(ABC):
         return set_label(self.label(path, 0))
 
 
-def create_encapsulation(config: Config, scheme: Scheme[Any]) -> Encapsulation:
+def create_encapsulation(config: BridgeConfig, scheme: Scheme[Any]) -> Encapsulation:
     name = scheme_type(config.file.scheme).encapsulation
     encapsulation: Encapsulation = pkgutil.resolve_name(ENCAPSULATIONS[name])(config, scheme)
     return encapsulation

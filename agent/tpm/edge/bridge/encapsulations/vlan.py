@@ -37,7 +37,7 @@ from tpm.edge.bridge.uplinks import UPLINK_PRIORITY, Uplink
 from tpm.edge.channels.base import Channel, Services
 from tpm.edge.channels.trees.announcer import Announcer
 from tpm.edge.channels.trees.double_tags import DoubleTagCheck
-from tpm.edge.daemon.config import Config
+from tpm.edge.daemon.config import BridgeConfig
 from tpm.errors import InputError
 from tpm.ovs.actions import (
     Bits,
@@ -82,13 +82,13 @@ class VlanTrees(Encapsulation):
     allows_tso = serves_bonds = serves_site_vlans = True
     channels = (
         "tpm.edge.channels.trees.echoes:Echoes",
-        "tpm.edge.channels.trees.broker:Broker",
+        "tpm.edge.channels.trees.broker:UsageSharing",
         "tpm.edge.channels.trees.starts:Starts",
     )
     watched = (Stage.PINS, Stage.LOCATIONS)
     scheme: Stp[Any]
 
-    def __init__(self, config: Config, scheme: Scheme[Any]) -> None:
+    def __init__(self, config: BridgeConfig, scheme: Scheme[Any]) -> None:
         super().__init__(config, scheme)
         self._site_vlans = sorted(set(config.file.tenants.site_vlans))
         if taken := set(self._site_vlans).intersection(self.scheme.plan.vlans):

@@ -17,7 +17,7 @@ from typing import NamedTuple, NoReturn
 from tpm.edge.bridge.pipeline import ETH_DST, VLAN, Stage
 from tpm.edge.channels.base import Channel, Services
 from tpm.ovs import codec
-from tpm.ovs.monitor import Change
+from tpm.ovs.monitor import TableChange
 from tpm.ovs.rules import LEARNT
 from tpm.schemes.trees.plan import UNTAGGED
 from tpm.schemes.trees.settings import TreeSettings
@@ -77,7 +77,7 @@ class Announcer(Channel):
             self.services.send_frame(trees.echo_to_self(self._locator, tree))
         self._start_over(self._addresses)
 
-    def notice(self, change: Change) -> None:
+    def notice(self, change: TableChange) -> None:
         if change.table != Stage.LOCATIONS or not change.priority:
             return
         mac = codec.read_match(change.match).get(ETH_DST.field)

@@ -19,7 +19,7 @@ from tpm.schemes.host.tpm.settings import TpmSettings
 log = logging.getLogger(__name__)
 
 
-class Broker(Channel):
+class UsageSharing(Channel):
     """Publishes this host's counts, and hands the scheme those of the others."""
 
     decisions = (Share,)

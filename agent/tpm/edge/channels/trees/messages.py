@@ -14,7 +14,7 @@ from urllib.parse import quote, unquote
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from tpm.schemes.host.tpm.events import Count, Report
+from tpm.schemes.host.tpm.events import Count, UsageReport
 from tpm.schemes.host.tpm.routes import TreePath
 from tpm.schemes.trees.plan import MAX_VLAN
 from tpm.topology import Path, Topology
@@ -53,7 +53,7 @@ class Messages:
         rows = sorted((path.vlan, path.ports, *numbers) for path, *numbers in counts)
         return json.dumps({"serial": serial, "counts": rows}, separators=(",", ":")).encode()
 
-    def decode(self, topic: str, payload: bytes) -> Report:
+    def decode(self, topic: str, payload: bytes) -> UsageReport:
         """Raises `ValueError` unless the whole message makes sense in this topology."""
         host = unquote(topic.removeprefix(self._stem))
         if not self._topology.is_host(host):
@@ -67,7 +67,7 @@ class Messages:
             if path in counts or not flows or elephants > flows:
                 raise ValueError(f"the counts of the path {list(ports)} contradict each other")
             counts[path] = Count(path, flows, elephants)
-        return Report(host, body.serial, frozenset(counts.values()))
+        return UsageReport(host, body.serial, frozenset(counts.values()))
 
     def _follow(self, host: str, ports: tuple[int, ...], vlan: int) -> TreePath:
         try:

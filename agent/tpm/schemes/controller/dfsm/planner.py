@@ -131,25 +131,25 @@ class Planner:
         latencies_s, changes = self.latencies_s(), 0
         for row in np.flatnonzero(latencies_s < self._lower_s).tolist():
             changes += self._shed(row, latencies_s)
-        offers = self._promising_paths(latencies_s)
-        has_offers = np.zeros(len(latencies_s), dtype=bool)
-        has_offers[list(offers)] = True
-        expected = min(max_trials, sum(map(len, offers.values())))
+        untried = self._promising_paths(latencies_s)
+        has_untried = np.zeros(len(latencies_s), dtype=bool)
+        has_untried[list(untried)] = True
+        expected = min(max_trials, sum(map(len, untried.values())))
         for _ in tracked(range(expected), "adding paths", self._progress):
-            satisfaction = np.where(has_offers, self._upper_s / latencies_s, np.inf)
+            satisfaction = np.where(has_untried, self._upper_s / latencies_s, np.inf)
             if satisfaction[row := int(satisfaction.argmin())] >= 1:
                 break
             penalties_s = self.queues.penalties_by_port(self.loads_bps)
             number = min(
-                offers[row], key=lambda n: sum(penalties_s[p] for p in self.table.paths[n])
+                untried[row], key=lambda n: sum(penalties_s[p] for p in self.table.paths[n])
             )
-            offers[row].remove(number)
-            has_offers[row] = bool(offers[row])
+            untried[row].remove(number)
+            has_untried[row] = bool(untried[row])
             if self._add(row, switch_path(self.queues, self.table.paths[number]), latencies_s):
                 changes += 1
             else:
                 self._declined.add(number)
-        if not np.any(has_offers & (latencies_s > self._upper_s)):
+        if not np.any(has_untried & (latencies_s > self._upper_s)):
             self._declined.clear()
         return changes
 
@@ -237,11 +237,11 @@ class Planner:
         fastest_s = table.pair_minima(np.where(self._used, best_s, np.inf))
         paths = table.pair_sums(self._used.astype(float))
         limits_s = latencies_s + paths * np.maximum(latencies_s - fastest_s, 0)
-        offers: dict[int, list[int]] = {}
+        untried: dict[int, list[int]] = {}
         for number in np.flatnonzero(~self._used & (best_s < limits_s[table.owners])).tolist():
             if number not in self._declined:
-                offers.setdefault(int(table.owners[number]), []).append(number)
-        return offers
+                untried.setdefault(int(table.owners[number]), []).append(number)
+        return untried
 
     def _add(self, row: int, path: SwitchPath, latencies_s: Vector) -> bool:
         """Add a path if the pair would be better off, and the pairs' satisfaction more even.

@@ -31,7 +31,7 @@ _MAX_MOVING_COST = 10
 _COLUMNS_A_ROUND = 1000
 
 
-class Move(NamedTuple):
+class Shift(NamedTuple):
     """A pair keeps one share of its traffic as it is, and puts the others on these paths."""
 
     kept: float
@@ -55,7 +55,7 @@ def relieve(
     rates_bps: Vector,
     shares: Sequence[Mapping[Port, float]],
     progress: Progress = silent,
-) -> dict[Pair, Move]:
+) -> dict[Pair, Shift]:
     """The moves that lower the load of the fullest links.
 
     For each pair of the table, `rates_bps` has its traffic, and `shares` the share of it that now
@@ -83,7 +83,7 @@ def _solve(
     rates_bps: Vector,
     shares: Sequence[Mapping[Port, float]],
     progress: Progress,
-) -> tuple[dict[Pair, Move], bool]:
+) -> tuple[dict[Pair, Shift], bool]:
     """The best moves onto the table's paths, and whether they leave no link overloaded."""
     queues = table.queues
     # The solver's tolerances are absolute, so a typical link is given a capacity of 1,000.
@@ -126,7 +126,7 @@ def _solve(
         pair = table.owners[number]
         if (share := float(amount * unit_bps / rates_bps[pair])) > NEGLIGIBLE_SHARE:
             moved.setdefault(table.pairs[pair], {})[table.paths[number]] = share
-    moves = {pair: Move(max(0.0, 1 - sum(each.values())), each) for pair, each in moved.items()}
+    moves = {pair: Shift(max(0.0, 1 - sum(each.values())), each) for pair, each in moved.items()}
     return moves, program.fits()
 
 

@@ -15,7 +15,7 @@ from tpm.schemes.base import Scheme
 from tpm.schemes.events import Decision, Flow, Move, Observation, Probe, ProbeLost, ProbeReply
 from tpm.schemes.failures.settings import GuardedSettings
 from tpm.schemes.host.pflbs.metrics import Metrics
-from tpm.schemes.host.pflbs.table import Round, Row
+from tpm.schemes.host.pflbs.table import PathRow, Round
 from tpm.schemes.paths import PathSource
 from tpm.topology import Path
 
@@ -51,7 +51,7 @@ class Pflbs(Scheme[PflbsSettings]):
 
     def __init__(self, source: PathSource, settings: PflbsSettings, rng: random.Random) -> None:
         super().__init__(source, settings, rng)
-        self._rows: dict[str, Row] = {}
+        self._rows: dict[str, PathRow] = {}
         self._held_until_s: dict[int, float] = {}
         self._moved = False
 
@@ -110,7 +110,7 @@ class Pflbs(Scheme[PflbsSettings]):
             if not (young or (flow.elephant and flow.rate_bps)) or len(self.candidates(tor)) < 2:
                 continue
             if tor not in self._rows:
-                self._rows[tor] = Row(now_s)
+                self._rows[tor] = PathRow(now_s)
             self._rows[tor].used_s = now_s
             if flow.elephant:
                 elephants[tor].append(flow)
@@ -119,7 +119,7 @@ class Pflbs(Scheme[PflbsSettings]):
         for tor, row in self._rows.items():
             row.elephants = elephants[tor]
 
-    def _due(self, now_s: float, tor: str, row: Row) -> list[Path]:
+    def _due(self, now_s: float, tor: str, row: PathRow) -> list[Path]:
         """The table's paths, or all of them once one of the table's is crowded or lost."""
         settings, paths, candidates = self.settings, row.paths, self.candidates(tor)
         if now_s - row.surveyed_s >= (settings.survey_periods - 0.5) * settings.period_s and (
@@ -132,7 +132,7 @@ class Pflbs(Scheme[PflbsSettings]):
         self.rng.shuffle(due)
         return due
 
-    def _reschedule(self, now_s: float, row: Row) -> list[Move]:
+    def _reschedule(self, now_s: float, row: PathRow) -> list[Move]:
         """Algorithm 3. One flow moves in a period, as the probes cannot show that move yet."""
         if self._moved or self.rng.random() >= self.settings.move_chance:
             return []
@@ -143,7 +143,7 @@ class Pflbs(Scheme[PflbsSettings]):
                 return [move]
         return []
 
-    def _better_path(self, row: Row, flow: Flow) -> Move | None:
+    def _better_path(self, row: PathRow, flow: Flow) -> Move | None:
         links = row.links.get(flow.path)
         if not links:
             return None

@@ -14,7 +14,7 @@ _QUEUE_NOISE_BYTES = 1500
 
 
 @dataclass(eq=False)
-class Row:
+class PathRow:
     used_s: float
     primary: Path | None = None
     """Where new flows go."""
@@ -48,6 +48,6 @@ class Row:
 class Round(Owner):
     """The probes of one period to one ToR. Its row changes when the last of them is settled."""
 
-    row: Row
+    row: PathRow
     awaited: int
     links: dict[Path, tuple[LinkState, ...]] = field(default_factory=dict)

@@ -24,7 +24,7 @@ class Share(Decision):
 
 
 @dataclass(frozen=True, slots=True)
-class Report(Observation):
+class UsageReport(Observation):
     """Another host's `Share`. It may be lost, come twice, or come late."""
 
     host: str

@@ -29,7 +29,7 @@ class _Record:
     """Whether that host has answered on another tree since those losses began."""
 
 
-class Health:
+class TreeHealth:
     def __init__(self, topology: Topology, vlans: Sequence[int], settings: TpmSettings) -> None:
         self._topology = topology
         self._vlans = vlans

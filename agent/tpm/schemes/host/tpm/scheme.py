@@ -16,15 +16,15 @@ from tpm.schemes.host.tpm.events import (
     Count,
     Echo,
     EchoResult,
-    Report,
     Share,
+    UsageReport,
 )
-from tpm.schemes.host.tpm.health import Health
+from tpm.schemes.host.tpm.health import TreeHealth
 from tpm.schemes.host.tpm.routes import TreePath
 from tpm.schemes.host.tpm.settings import TpmSettings
 from tpm.schemes.host.tpm.stp import Stp
 from tpm.schemes.host.tpm.tracking import Tracker
-from tpm.schemes.host.tpm.usage import Usage, path_key
+from tpm.schemes.host.tpm.usage import TreeUsage, path_key
 from tpm.schemes.paths import PathSource
 from tpm.schemes.trees.plan import UNTAGGED
 from tpm.topology import Path, Port
@@ -52,10 +52,10 @@ class Tpm(Stp[TpmSettings]):
 
     def __init__(self, source: PathSource, settings: TpmSettings, rng: random.Random) -> None:
         super().__init__(source, settings, rng)
-        self.usage = Usage()
+        self.usage = TreeUsage()
         """Give several hosts the same one for the paper's ideal GLOBAL, which costs no messages."""
         self._tracker = Tracker(settings)
-        self._health = Health(self.topology, (*self.plan.vlans, UNTAGGED), settings)
+        self._health = TreeHealth(self.topology, (*self.plan.vlans, UNTAGGED), settings)
         self._rate_bps = self.topology.link_at(self.topology.attachment(self.host)).rate_bps
         self._rankings: dict[str, dict[TreePath, Resources]] = {}
         self._shared: frozenset[Count] = frozenset()
@@ -110,7 +110,7 @@ class Tpm(Stp[TpmSettings]):
                 self._tracker.end(flow.id)
                 self._recount(now_s)
                 return self._share(now_s)
-            case Report(host) if host != self.host and self.settings.database == "global":
+            case UsageReport(host) if host != self.host and self.settings.database == "global":
                 self.usage.accept(now_s, observation)
             case EchoResult(echo, answered) if self._trial and echo is self._trial.echo:
                 trial, self._trial = self._trial, None

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 from typing import NamedTuple
 
-from tpm.schemes.host.tpm.events import Count, Report
+from tpm.schemes.host.tpm.events import Count, UsageReport
 from tpm.schemes.host.tpm.routes import TreePath
 
 
@@ -23,7 +23,7 @@ def path_key(path: TreePath) -> Hashable:
     return path.nodes[1], path.ports[1:]
 
 
-class Usage:
+class TreeUsage:
     """`flows` and `elephants` are keyed by a link's exit port, by `path_key`, and by VLAN."""
 
     def __init__(self) -> None:
@@ -49,7 +49,7 @@ class Usage:
         if new:
             self._parts[host] = new
 
-    def accept(self, now_s: float, report: Report) -> None:
+    def accept(self, now_s: float, report: UsageReport) -> None:
         heard = self._heard.get(report.host)
         if heard is None or report.serial > heard.serial:
             self._heard[report.host] = _Heard(report.serial, now_s)
