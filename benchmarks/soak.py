@@ -20,7 +20,6 @@ import typer
 from benchmarks.operations import megabytes
 from tests.labs import lab_of, ofctl, socket_in
 from tests.support import wait_until
-from tpm.edge.bridge.pipeline import Stage
 from tpm.lab.hosts import hosts_of
 from tpm.lab.links import set_carrier, set_loss
 from tpm.lab.processes import run
@@ -135,7 +134,6 @@ def rules_of(lab):
         for host in lab.topology.hosts
         for line in [
             *ofctl(lab, host, "dump-flows", "--no-stats", f"cookie=0/{LEARNT:#x}").splitlines(),
-            *ofctl(lab, host, "dump-flows", "--no-stats", f"table={Stage.PINS:d}").splitlines(),
             *ofctl(lab, host, "dump-groups").splitlines()[1:],
         ]
     }

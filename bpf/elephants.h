@@ -50,7 +50,7 @@ static __always_inline void count_advance(struct elephant_count *count, __u32 ep
 	count->epoch = epoch;
 }
 
-static __always_inline void count_elephant(struct elephant_count *count, struct slot *slot, __u8 port)
+static __always_inline void count_add(struct elephant_count *count, struct slot *slot, __u8 port)
 {
 	struct slot seen = *slot;
 	__u32 age = (count->epoch - seen.epoch) & EPOCH_MASK;

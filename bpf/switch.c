@@ -124,7 +124,7 @@ static __always_inline void count_elephant(const struct here *here, const struct
 	if (!pair)
 		return;
 	lock_port(here, port);
-	count_elephant(&port->state->elephants, &pair[index % 2], number);
+	count_add(&port->state->elephants, &pair[index % 2], number);
 	unlock_port(port);
 }
 

@@ -15,8 +15,8 @@ const bit<64> GOLDEN_RATIO = 0x9E3779B97F4A7C15;
 
 /* Stamp the port's count into a record, or count the elephant that a data frame belongs to. */
 control Elephants(inout headers_t hdr, in metadata_t port, in standard_metadata_t standard) {
-    register<bit<64>, PortId_t>(PORT_NUMBERS) herds; // four counts each, the latest epoch's lowest
-    register<epoch_t, PortId_t>(PORT_NUMBERS) herd_epochs;
+    register<bit<64>, PortId_t>(PORT_NUMBERS) port_counts; // four each, the latest lowest
+    register<epoch_t, PortId_t>(PORT_NUMBERS) port_epochs;
     register<bit<32>, bit<16>>(SLOTS) slots; // a port, then an epoch
 
     epoch_t epoch;
@@ -30,11 +30,11 @@ control Elephants(inout headers_t hdr, in metadata_t port, in standard_metadata_
         epoch = (epoch_t) (ticks * port.epoch_rate >> 24) + EPOCHS;
     }
 
-    action read_herd() {
-        epoch_t herd_epoch;
-        herd_epochs.read(herd_epoch, standard.egress_port);
-        herds.read(counts, standard.egress_port);
-        epoch_t passed = EPOCHS - (EPOCHS |-| (epoch - herd_epoch)); // EPOCHS at most
+    action read_counts() {
+        epoch_t port_epoch;
+        port_epochs.read(port_epoch, standard.egress_port);
+        port_counts.read(counts, standard.egress_port);
+        epoch_t passed = EPOCHS - (EPOCHS |-| (epoch - port_epoch)); // EPOCHS at most
         counts = counts << (bit<8>) passed * COUNT_BITS;
     }
 
@@ -48,21 +48,21 @@ control Elephants(inout headers_t hdr, in metadata_t port, in standard_metadata_
     apply {
         read_clock();
         if (hdr.record.isValid()) {
-            read_herd();
+            read_counts();
             hdr.record.elephants = counts[63:48] + counts[47:32] + counts[31:16] + counts[15:0];
         } else {
             read_slot();
             epoch_t age = epoch - slot[23:0];
             // Only an elephant's first frame of an epoch changes anything.
             if (age != 0 && (age >= EPOCHS || slot[31:24] == standard.egress_port[7:0])) {
-                read_herd();
+                read_counts();
                 // The old count is only ever empty just after the time-out was changed.
                 bit<8> shift = (bit<8>) age * COUNT_BITS;
                 if (age < EPOCHS && (bit<16>) (counts >> shift) != 0) {
                     counts = counts - (64w1 << shift);
                 }
-                herds.write(standard.egress_port, counts + 1);
-                herd_epochs.write(standard.egress_port, epoch);
+                port_counts.write(standard.egress_port, counts + 1);
+                port_epochs.write(standard.egress_port, epoch);
                 slots.write(index, standard.egress_port[7:0] ++ epoch);
             }
         }

@@ -5,24 +5,12 @@
  */
 #pragma once
 
-#include <linux/bpf.h>
-#include <linux/if_ether.h>
-#include <linux/types.h>
-
-#include <bpf/bpf_helpers.h>
+#include "../packet.h"
 
 #define MAX_TUNNEL_PORTS 4
 #define MAX_DETOUR_LABELS 16
 #define FLOW_BUCKETS 16384
 #define SEEN_PROBES 64
-#define SECOND_NS 1000000000ull
-
-#define INLINE static __always_inline
-
-/* IPv4 addresses are held in their IPv6-mapped form. */
-struct address {
-	__be32 words[4];
-};
 
 enum tunnel_kind { NO_TUNNEL, VXLAN, GENEVE };
 
@@ -42,17 +30,6 @@ struct label {
 	__u16 spare;
 	__u32 ifindex; /* the uplink; 0 leaves that to the kernel */
 };
-
-struct flow_key {
-	struct address peer;
-	struct address source;
-	struct address destination;
-	__be32 vni;
-	__be16 source_port;
-	__be16 destination_port;
-	__u32 protocol;
-	__u32 spare;
-} __attribute__((aligned(8)));
 
 struct flow {
 	__u64 started_ns;
@@ -114,14 +91,6 @@ enum counter {
 
 enum limit { ECHO_LIMIT, ANSWER_LIMIT, ICMP_LIMIT, LIMITS };
 
-#define MAP(name, kind, key_type, value_type, size)  \
-	struct {                                     \
-		__uint(type, BPF_MAP_TYPE_##kind);   \
-		__uint(key_size, sizeof(key_type));  \
-		__uint(value_size, sizeof(value_type)); \
-		__uint(max_entries, size);           \
-	} name SEC(".maps")
-
 /* The agent writes these. No packet can add an entry to them, or evict one. */
 MAP(tpm_settings, ARRAY, __u32, struct settings, 1);
 MAP(tpm_addresses, HASH, struct address, __u8, 4096); /* this host's own */
@@ -157,18 +126,6 @@ INLINE void report(void *event, __u64 size, int wake)
 {
 	if (bpf_ringbuf_output(&tpm_events, event, size, wake ? BPF_RB_FORCE_WAKEUP : BPF_RB_NO_WAKEUP))
 		count(EVENTS_LOST);
-}
-
-/* A token bucket in one word: the time at which the bucket would be full again. */
-INLINE int within_rate(__u64 *full_ns, __u64 now_ns, __u64 per_second, __u64 burst)
-{
-	__u64 cost_ns = SECOND_NS / per_second;
-	__u64 from_ns = *full_ns > now_ns ? *full_ns : now_ns;
-
-	if (from_ns - now_ns >= burst * cost_ns)
-		return 0;
-	*full_ns = from_ns + cost_ns;
-	return 1;
 }
 
 INLINE int within_limit(enum limit limit, __u64 now_ns, __u64 per_second, __u64 burst)

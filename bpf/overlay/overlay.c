@@ -14,13 +14,6 @@
 #define GATEWAY_STALE_NS SECOND_NS
 #define GATEWAY_REFRESH_NS (SECOND_NS / 100)
 
-/* Packets up to this size are acknowledgements or requests, and never make a flow an elephant. */
-#define SMALL_PACKET_BYTES 200
-#define TCP_HEADER_BYTES 32
-
-/* In tc_index: the packet comes from another uplink's program, which has done all the work. */
-#define REDIRECTED 0x7470
-
 struct peer_event {
 	__u32 kind;
 	__be16 tunnel_port;
@@ -76,14 +69,6 @@ INLINE int note_peer(const struct tunnel *tunnel, __u64 now_ns)
 	struct peer_event event = { PEER_EVENT, tunnel->udp.dest, 0, ip->destination, ip->source };
 	report(&event, sizeof(event), !peer);
 	return 1;
-}
-
-/* With the headers of every segment that a GSO packet will become. */
-INLINE __u32 wire_bytes(const struct __sk_buff *skb, const struct network *inner)
-{
-	__u32 segments = skb->gso_segs ?: 1;
-
-	return skb->len + (segments - 1) * (inner->payload_offset + TCP_HEADER_BYTES);
 }
 
 /* An elephant is reported each time that it reaches the threshold, until the agent takes it up. */
@@ -153,8 +138,7 @@ INLINE int leave_by(struct __sk_buff *skb, __u32 ifindex, __u64 now_ns)
 	if (!gateway || now_ns > gateway->used_ns + GATEWAY_STALE_NS ||
 	    bpf_skb_store_bytes(skb, 0, gateway->addresses, sizeof(gateway->addresses), 0))
 		return TC_ACT_UNSPEC;
-	skb->tc_index = REDIRECTED;
-	return bpf_redirect(ifindex, 0);
+	return redirect(skb, ifindex);
 }
 
 INLINE int steer(struct __sk_buff *skb, const struct settings *settings, const struct tunnel *tunnel)
@@ -196,10 +180,8 @@ int tpm_egress(struct __sk_buff *skb)
 	struct settings *settings = get_settings();
 	struct tunnel tunnel = {};
 
-	if (skb->tc_index == REDIRECTED) {
-		skb->tc_index = 0;
+	if (was_redirected(skb))
 		return TC_ACT_UNSPEC;
-	}
 	if (!settings || !parse_outer(skb, &tunnel.outer) || !parse_tunnel(skb, settings, &tunnel))
 		return TC_ACT_UNSPEC;
 	{

@@ -73,9 +73,9 @@ class TestAdaptive(Traffic):
 
     def test_a_reload_takes_effect_in_the_same_process(self, guest, host):
         pid = host.property("MainPID")
-        host.write_config(tenants={"flow_timeout_s": 77})
+        host.write_config(tenants={"address_timeout_s": 77})
         guest.run("systemctl reload tpm-agent")
-        guest.wait_until("ovs-ofctl -O OpenFlow15 dump-flows br-tpm | grep idle_timeout=77")
+        guest.wait_until("ovs-ofctl -O OpenFlow15 dump-flows br-tpm | grep hard_timeout=77")
         assert host.property("MainPID") == pid
 
     def test_a_bad_reload_fails_says_why_and_changes_nothing(self, guest, host):

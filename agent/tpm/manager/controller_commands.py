@@ -44,7 +44,9 @@ def control(
         list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="A timer or limit.")
     ] = None,
     socket: SocketOption = DEFAULT_SOCKET,
-    seed: Annotated[int | None, typer.Option(help="Seeds the random choices, to repeat a run.")] = None,
+    seed: Annotated[
+        int | None, typer.Option(help="Seeds the random choices, to repeat a run.")
+    ] = None,
 ) -> None:
     """Be the OpenFlow controller of the switches that connect."""
     # Scapy and NetworkX take a second to load, which the other commands need not wait for.

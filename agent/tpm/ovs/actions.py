@@ -104,11 +104,6 @@ def pop_vlan() -> bytes:
     return _pack(parser.OFPActionPopVlan())
 
 
-def fin_timeout(idle_s: int) -> bytes:
-    """Shorten the rule's idle time-out once it sees a FIN or a reset."""
-    return _pack(parser.NXActionFinTimeout(fin_idle_timeout=idle_s, fin_hard_timeout=0))
-
-
 def encap(packet_type: int) -> bytes:
     return _nicira(_ENCAP, struct.pack("!HI", 0, packet_type))
 
@@ -138,9 +133,7 @@ def learn(
     loading: Mapping[Bits, Bits | int],
     cookie: int,
     priority: int = 1,
-    idle_s: int = 0,
     hard_s: int = 0,
-    fin_idle_s: int = 0,
     limit: int = 0,
     result: Bits | None = None,
 ) -> bytes:
@@ -150,7 +143,7 @@ def learn(
     deletes them when no action that learns with this cookie is left.
     """
     flags = _DELETE_LEARNED | (_WRITE_RESULT if result else 0)
-    head = struct.pack("!HHHQHBxHH", idle_s, hard_s, priority, cookie, flags, table, fin_idle_s, 0)
+    head = struct.pack("!HHHQHBxHH", 0, hard_s, priority, cookie, flags, table, 0, 0)
     head += struct.pack("!IH2x", limit, result.start if result else 0)
     if result:
         head += field_header(result.field)

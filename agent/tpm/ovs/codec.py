@@ -51,6 +51,12 @@ def find_register(packed: bytes, register: str) -> int | None:
     return None if value is None else value >> (0 if low else 32) & 0xFFFF_FFFF
 
 
+def find_set_register(instructions: bytes, register: str) -> int:
+    """What packed instructions load into part of a register, as a learnt rule does; else 0."""
+    masked = field_header(register)[:2] + bytes([field_header(register)[2] | 1, 8])
+    return int.from_bytes(instructions.partition(masked)[2][:4])
+
+
 def _find(packed: bytes, wanted: int) -> int | None:
     """One field's value, at a small part of the cost of `read_match`."""
     offset, end = 4, int.from_bytes(packed[2:4])

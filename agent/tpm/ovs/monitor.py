@@ -24,6 +24,7 @@ class TableChange(NamedTuple):
     cookie: int
     match: bytes
     removed: bool
+    instructions: bytes = b""
 
 
 def watch(table: int) -> bytes:
@@ -33,6 +34,7 @@ def watch(table: int) -> bytes:
     OVS does not spell out the changes that this connection asks for, so those are left out.
     """
     flags = ofp.OFPFMF_INITIAL | ofp.OFPFMF_ADD | ofp.OFPFMF_REMOVED | ofp.OFPFMF_MODIFY
+    flags |= ofp.OFPFMF_INSTRUCTIONS
     request = parser.OFPFlowMonitorRequest(
         DATAPATH, monitor_id=table, monitor_flags=flags, table_id=table
     )
@@ -48,6 +50,7 @@ def read_changes(message: bytes) -> Iterator[TableChange]:
         length, event = _UPDATE.unpack_from(message, start)
         if event in _WHOLE_EVENTS:
             table, priority, cookie, match_length = _FULL.unpack_from(message, start)
-            match = message[start + _MATCH_OFFSET :][: padded(match_length)]
-            yield TableChange(table, priority, cookie, match, event == ofp.OFPFME_REMOVED)
+            middle = start + _MATCH_OFFSET + padded(match_length)
+            match, rest = message[start + _MATCH_OFFSET : middle], message[middle : start + length]
+            yield TableChange(table, priority, cookie, match, event == ofp.OFPFME_REMOVED, rest)
         start += max(length, _UPDATE.size)

@@ -3,22 +3,19 @@
 import hashlib
 import struct
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 from tpm.ovs import codec
-from tpm.ovs.codec import field_header, ofp
+from tpm.ovs.codec import ofp
 
 LEARNT = 1 << 63
 """Set in the cookie of every rule that OVS learns, and of none that is declared."""
 WHOLE_COOKIE = (1 << 64) - 1
 
 _FLOW_MOD = struct.Struct("!QQBBHHHIIIHH")
+_SELECTION = struct.Struct("!HHII4x16sQ")
 _NETRONOME, _SELECTION_METHOD = 0x154D, 1
-_HASHED_FIELDS = (
-    *("ipv4_src", "ipv4_dst", "ipv6_src", "ipv6_dst", "ip_proto"),
-    *("tcp_src", "tcp_dst", "udp_src", "udp_dst"),
-)
 
 
 @dataclass(frozen=True)
@@ -44,13 +41,6 @@ class Rule:
 
     def add(self) -> bytes:
         return _flow_mod(ofp.OFPFC_ADD, self, self.cookie, 0)
-
-    def modify(self) -> bytes:
-        """Give these actions to the rule with this match, if it is still there.
-
-        Its cookie, counters and time-outs stay.
-        """
-        return _flow_mod(ofp.OFPFC_MODIFY_STRICT, self, 0, 0)
 
     def delete(self) -> bytes:
         return _flow_mod(ofp.OFPFC_DELETE_STRICT, self, 0, 0)
@@ -93,13 +83,15 @@ class Bucket:
 
 @dataclass(frozen=True)
 class Group:
-    """A select group that hashes the five-tuple. Groups in a row need different `hash_basis`."""
+    """A select group, which divides flows by the datapath's hash in proportion to the weights.
+
+    That costs a recirculation, but no upcall for each flow. Groups in a row need different
+    `hash_basis`.
+    """
 
     id: int
     buckets: tuple[Bucket, ...]
     hash_basis: int = 0
-    weighted: bool = False
-    """Divide flows in proportion to the weights, which costs a recirculation in OVS."""
     indirect: bool = False
     """It has one bucket, and so hashes nothing."""
 
@@ -121,9 +113,7 @@ class Group:
             + struct.pack("!HHH2x", ofp.OFPGBPT_WEIGHT, 8, bucket.weight)
             for index, bucket in enumerate(self.buckets)
         )
-        # OVS's `hash` takes the bucket of the highest hash × weight, which favours heavy ones.
-        method, fields = (b"dp_hash", b"") if self.weighted else (b"hash", _hashed_fields())
-        return _group_mod(command, self.id, buckets, _selection(method, self.hash_basis, fields))
+        return _group_mod(command, self.id, buckets, _by_datapath_hash(self.hash_basis))
 
 
 def delete_group(group_id: int) -> bytes:
@@ -141,21 +131,7 @@ def _group_mod(
     return codec.message(ofp.OFPT_GROUP_MOD, head + buckets + properties)
 
 
-def _selection(method: bytes, basis: int, fields: bytes) -> bytes:
-    """OVS's `selection_method`, its parameter and its fields."""
-    length = 40 + len(fields)
-    head = struct.pack(
-        "!HHII4x16sQ",
-        ofp.OFPGPT_EXPERIMENTER,
-        length,
-        _NETRONOME,
-        _SELECTION_METHOD,
-        method,
-        basis,
-    )
-    return (head + fields).ljust(codec.padded(length), b"\0")
-
-
-@cache
-def _hashed_fields() -> bytes:
-    return b"".join(header + b"\xff" * header[3] for header in map(field_header, _HASHED_FIELDS))
+def _by_datapath_hash(basis: int) -> bytes:
+    """OVS's `selection_method`, and its parameter."""
+    kind = ofp.OFPGPT_EXPERIMENTER, _SELECTION.size, _NETRONOME, _SELECTION_METHOD
+    return _SELECTION.pack(*kind, b"dp_hash", basis)

@@ -64,6 +64,8 @@ class Scheme(Generic[SettingsT]):
     """How a packet carries its path; this picks the agent's OVS rules."""
     needs_topology: ClassVar[bool] = False
     """Whether it needs the whole graph, and so cannot run on `DiscoveredPaths`."""
+    flowlets: ClassVar[bool] = False
+    """Whether a small flow that has paused goes on by the paths for new flows, as they are then."""
 
     def __init__(self, source: PathSource, settings: SettingsT, rng: random.Random) -> None:
         self.source = source

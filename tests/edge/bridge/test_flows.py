@@ -1,4 +1,4 @@
-"""Flows as OVS pins, counts and encapsulates them, under a real agent."""
+"""Flows as they are encapsulated, pinned and counted, under a real agent."""
 
 import hashlib
 import random
@@ -13,7 +13,9 @@ from scapy.layers.l2 import Ether
 
 from tests.labs import Tenant, Wire, connected, lab_of, ping, socket_in
 from tests.support import needs_root, tpmctl, tpmctl_json, wait_until
+from tpm.edge.bridge.flows import MAX_SMALL_FLOWS
 from tpm.lab.hosts import Host, hosts_of
+from tpm.lab.processes import batch
 from tpm.topology import Port
 from tpm.wire import encapsulate
 from tpm.wire.format import BROADCAST_MAC, FLOOD_PORT, Kind, Locator
@@ -114,6 +116,46 @@ def test_ecmp_spreads_flows_and_keeps_each_on_one_path(lab):
             routes.append({frame[22:34] for frame in uplink.heard(f"<{port}>".encode())})
     assert all(len(each) == 1 for each in routes)
     assert len(set.union(*routes)) == 2
+
+
+def open_flows(lab, ports, payload=b"?"):
+    with socket_in(lab.tenant_namespace("h0"), kind=socket.SOCK_DGRAM) as near:
+        near.bind(("", 6000))
+        for port in ports:
+            near.sendto(payload, (lab.tenant_address("h1"), port))
+
+
+def test_new_flows_add_nothing_to_ovs_and_a_crowd_of_them_hides_no_elephant(lab):
+    host, ports = Host(lab, "h0"), range(10_000, 12_000)
+
+    def listed():
+        return [flow for flow in host.ask("flows")["flows"] if flow["src_port"] == 6000]
+
+    def all_listed():
+        open_flows(lab, set(ports) - {flow["dst_port"] for flow in listed()})
+        return len(listed()) == len(ports)
+
+    wait_until(all_listed)
+    assert len(host.ovs.appctl("dpctl/dump-flows").splitlines()) < 100
+    assert 0 < sum(1 for flow in listed() if flow["id"]) < 2 * MAX_SMALL_FLOWS
+    assert host.ask("status")["flows"] >= len(ports)
+    with between_tenants(lab) as (near, far):
+        transfer(near, far, 1_000_000)
+        wait_until(lambda: flow_from(lab, near.getsockname()[1])["elephant"])
+
+
+def test_traffic_goes_on_while_the_tc_program_cannot_be_attached_and_the_doctor_says_so(lab):
+    host = Host(lab, "h0")
+    batch("tc", host.namespace, ["qdisc del dev uplink0 clsact", "qdisc add dev uplink0 ingress"])
+    try:
+        wait_until(lambda: "`ingress` qdisc" in host.ask("status")["flow_table"])
+        with between_tenants(lab) as (near, far):
+            transfer(near, far, 200_000)
+        said = tpmctl("doctor", "--config", host.config_file, status=1).stdout
+        assert "neither seen nor moved" in " ".join(said.split())
+    finally:
+        batch("tc", host.namespace, ["qdisc del dev uplink0 ingress"])
+    wait_until(lambda: host.ask("status")["flow_table"] == "ok")
 
 
 def test_tpmctl_shows_status_flows_and_paths(lab):

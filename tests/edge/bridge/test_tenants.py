@@ -215,24 +215,3 @@ def test_a_tenant_that_invents_addresses_meets_its_own_limit(lab):
                 flush(rogue, wire, far)
     assert ofctl(lab, "h1", "dump-flows", f"table={Stage.LOCATIONS}").count("=02:aa:") == 255
     ping(Tenant(lab, "h1", "10.0.4.3", tag).namespace, peer.address)
-
-
-def test_a_tenant_that_opens_flows_without_end_meets_its_own_limit(lab):
-    host, tag = Host(lab, "h1"), next(tags)
-    text = host.config_file.read_text()
-    host.config_file.write_text(text.replace("[tenants]", "[tenants]\nmax_flows = 20"))
-    host.agent.stop()
-    host.agent.resume()
-    host.wait_until_ready()
-    rogue, neighbour, peer = (
-        Tenant(lab, name, f"10.0.3.{n}", tag) for n, name in enumerate(("h1", "h1", "h3"), 1)
-    )
-    with socket_in(peer.namespace, kind=socket.SOCK_DGRAM) as far:
-        far.bind((peer.address, 0))
-        for tenant in [rogue] * 60 + [neighbour]:
-            with socket_in(tenant.namespace, kind=socket.SOCK_DGRAM) as near:
-                near.sendto(b"carried", far.getsockname())
-                assert far.recv(100) == b"carried"
-    pins = ofctl(lab, "h1", "dump-flows", f"table={Stage.PINS}")
-    assert 0 < pins.count(f"nw_src={rogue.address},") <= 20
-    assert pins.count(f"nw_src={neighbour.address},") == 1

@@ -163,7 +163,6 @@ def test_a_new_agent_adopts_the_flows_and_changes_no_rule(lab, host):
     ends = lab.tenant_namespace("h0"), lab.tenant_namespace("h1"), lab.tenant_address("h1")
     edit(host, tenants={"flow_timeout_s": 600})
     reload(host)
-    wait_until(lambda: "idle_timeout=600" in "".join(declared(lab)))
     with contextlib.ExitStack() as stack:
         pairs = [stack.enter_context(connected(*ends)) for _ in range(8)]
         before = wait_until(speak)

@@ -6,14 +6,12 @@ import re
 import socket
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 from tests.labs import lab_of
 from tests.pages import blocks
 from tests.support import CHECKOUT, needs_root, wait_until
-from tpm.edge.daemon.capabilities import Capability
 from tpm.lab.hosts import Host
 from tpm.lab.processes import inside
 
@@ -71,14 +69,6 @@ def test_the_start_ends_without_open_vswitch_and_the_agent_goes_on_waiting(host,
             wait_for("STATUS=h0 runs ecmp")
     finally:
         host.ovs.database.resume()
-
-
-def test_an_agent_that_owns_a_bridge_keeps_only_one_capability(host, tmp_path):
-    with service(host, tmp_path, UNIT) as wait_for:
-        wait_for("STATUS=h0 runs ecmp")
-        threads = Path(f"/proc/{host.ask('status')['pid']}/task").glob("*/status")
-        held = {re.search(r"CapPrm:\s(\w+)", thread.read_text())[1] for thread in threads}
-    assert held == {f"{1 << Capability.CAP_NET_ADMIN:016x}"}
 
 
 def test_the_manuals_drop_in_opens_the_sockets_of_another_user(host, tmp_path):

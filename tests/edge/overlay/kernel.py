@@ -14,8 +14,8 @@ from scapy.layers.l2 import Dot1Q, Ether
 from tests.labs import unique_name
 from tpm.ebpf.libbpf import check, library
 from tpm.edge.overlay import attach, layout
-from tpm.edge.overlay.interfaces import HostInterfaces, read_interfaces
 from tpm.edge.overlay.steering import Steering
+from tpm.edge.tc.interfaces import HostInterfaces, read_interfaces
 from tpm.lab.cabling import set_sysctls
 from tpm.lab.processes import batch, run
 from tpm.switches.namespace import call_in

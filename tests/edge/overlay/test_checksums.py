@@ -25,7 +25,7 @@ from tests.edge.overlay.kernel import (
 )
 from tests.labs import Wire, connected, ping, socket_in
 from tests.support import needs_root, wait_until
-from tpm.edge.overlay.layout import pack_address
+from tpm.edge.tc.flow_key import pack_address
 from tpm.lab.lab import LabInterface
 from tpm.lab.processes import batch, run
 from tpm.wire.tunnel_format import ProbeFlag, pack_request

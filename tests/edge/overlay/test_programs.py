@@ -29,7 +29,8 @@ from tests.edge.overlay.kernel import (
 )
 from tests.support import needs_root
 from tpm.edge.overlay.elephants import Elephants
-from tpm.edge.overlay.layout import ElephantEvent, HopEvent, InnerFlowKey, Label, PeerEvent
+from tpm.edge.overlay.layout import ElephantEvent, HopEvent, Label, PeerEvent
+from tpm.edge.tc.flow_key import InnerFlowKey
 
 pytestmark = needs_root
 

@@ -4,8 +4,8 @@ import asyncio
 import subprocess
 
 from tpm.edge.overlay import attach
-from tpm.edge.overlay.interfaces import read_interfaces
 from tpm.edge.overlay.steering import Steering
+from tpm.edge.tc.interfaces import read_interfaces
 from tpm.switches.namespace import call_in
 from tpm.wire.tunnel_format import GENEVE_PORTS, TunnelKind
 

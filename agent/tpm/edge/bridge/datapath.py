@@ -9,17 +9,20 @@ import contextlib
 import logging
 import time
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import asdict
+from functools import partial
 from typing import Any, NoReturn
 
+from tpm.ebpf.maps import RingBuffer
 from tpm.edge.bridge.declaration import Declaration
 from tpm.edge.bridge.encapsulations.base import create_encapsulation
 from tpm.edge.bridge.failover import Failover
 from tpm.edge.bridge.floods import FloodCounter
 from tpm.edge.bridge.flows import FlowTable
 from tpm.edge.bridge.host_setup import HostSetup, check_uplinks
-from tpm.edge.bridge.pipeline import Stage
+from tpm.edge.bridge.pin_program import PinProgram
+from tpm.edge.bridge.pins import unpack_event
 from tpm.edge.bridge.ports import COLUMNS, Bridge, Ports
 from tpm.edge.channels.base import Services
 from tpm.edge.daemon.config import BridgeConfig
@@ -27,7 +30,6 @@ from tpm.edge.daemon.control import Commands
 from tpm.edge.datapath import IDLE_POLL_S, AgentServices, Datapath, Gauges, run_together
 from tpm.errors import InputError, SetupError, unknown
 from tpm.ovs.codec import ofp
-from tpm.ovs.dumps import dump_rules
 from tpm.ovs.monitor import read_changes, watch
 from tpm.ovs.openflow import Disconnected, OpenFlowConnection, Refused, openflow, packet_in_frame
 from tpm.ovs.ovsdb import Unreachable, open_ovsdb
@@ -40,10 +42,10 @@ log = logging.getLogger(__name__)
 RETRY_S = 0.25
 AUDIT_S = 2.0
 """How often the bridge's rules are read back, in case someone else has changed them."""
-BUSY_POLL_S = 0.2
+BUSY_POLL_S = 0.1
 """How often counters are read while flows send."""
-POLL_SHARE = 0.05
-"""With very many flows they are read less often, so as to take this share of a core at most."""
+POLL_SHARE = 0.01
+"""With many flows they are read less often, so as to take only this share of a core."""
 
 
 class BridgeDatapath(Datapath):
@@ -55,7 +57,8 @@ class BridgeDatapath(Datapath):
         self.counters = agent.counters
         self.scheme = agent.scheme
         self.encapsulation = create_encapsulation(config, self.scheme)
-        self.flow_table = FlowTable(self.encapsulation, self.counters)
+        self._program = PinProgram(self.encapsulation)
+        self._table: FlowTable | None = None
         services = Services(config, self._send_frame, agent.observe, self.counters)
         self.channels = self.encapsulation.create_channels(services, self.update_new_flow_paths)
         self.ports = self.served = Ports()
@@ -66,7 +69,9 @@ class BridgeDatapath(Datapath):
         self._floods = FloodCounter(self.counters)
         self._stale = asyncio.Event()
         self._avoided = self.scheme.avoided
-        self._pinned = asyncio.Event()
+        self._release_due = True
+        """Whether the flows that are not followed may be on paths that they should leave."""
+        self._installed, self._woken = asyncio.Event(), asyncio.Event()
 
     async def check(self) -> None:
         if problem := access_problem(self.config.file.bridge.run_directory / "db.sock"):
@@ -74,25 +79,29 @@ class BridgeDatapath(Datapath):
         await check_uplinks(self.encapsulation)
 
     async def run(self) -> None:
+        await self._program.load()
+        if pins := self._program.pins:
+            self._table = FlowTable(self.encapsulation, pins, self.counters)
         await run_together(self._keep_bridge(), *(channel.run() for channel in self.channels))
 
     @property
     def flows(self) -> Collection[Flow]:
-        return self.flow_table.flows
+        return self._table.flows if self._table else ()
 
     @property
     def busy(self) -> bool:
-        return self.flow_table.busy
+        return bool(self._table and self._table.busy)
 
     def update_new_flow_paths(self) -> None:
         self._stale.set()
         if self.scheme.avoided is not self._avoided:
+            self._release_due = True
             self._log_avoided()
 
     def move(self, move: Move) -> None:
-        for message in self.flow_table.move(move):
-            if self._connection:
-                self._connection.send(message)
+        flow = self._table and self._table.move(move)
+        if flow and not flow.elephant:  # a small flow is moved only for a failure or a repair
+            self._release_due = True
 
     def carry_out(self, decision: Decision) -> None:
         next(c for c in self.channels if isinstance(decision, c.decisions)).carry_out(decision)
@@ -111,6 +120,8 @@ class BridgeDatapath(Datapath):
             "tenants": [asdict(tenant) for tenant in self.served.tenants],
             "unserved_ports": self.served.unserved,
             "floods_dropped": self._floods.by_port,
+            "flows": self._table.count(time.monotonic()) if self._table else 0,
+            "flow_table": self._program.trouble or "ok",
         }
         for channel in self.channels:
             report |= channel.status()
@@ -123,13 +134,19 @@ class BridgeDatapath(Datapath):
             "unserved_ports": ("Ports on the bridge that are not.", len(self.served.unserved)),
             "unplugged_uplinks": ("Uplinks with no carrier.", len(self.ports.unplugged)),
             "avoided_links": ("Links that are taken to have failed.", len(avoided)),
+            "flow_table_up": (
+                "1 while flows are seen and can be moved.",
+                not self._program.trouble,
+            ),
         }
 
     def commands(self) -> Commands:
         return {"flows": self._describe_flows, "paths": self._describe_paths}
 
     def _describe_flows(self, elephants_only: bool = False) -> dict[str, Any]:
-        return {"flows": self.flow_table.describe(elephants_only)}
+        return {
+            "flows": self._table.describe(time.monotonic(), elephants_only) if self._table else []
+        }
 
     def _describe_paths(self, destination: str | None = None) -> dict[str, Any]:
         """The paths to one host or ToR; without one, to those in use, or to all if none is."""
@@ -185,13 +202,14 @@ class BridgeDatapath(Datapath):
                 for table in self.encapsulation.watched:
                     connection.send(watch(table))
                 await self.encapsulation.take_over(connection)
+                self._installed.clear()
                 self.attached.set()
                 await run_together(
                     connection.ended(),
                     setup.keep(),
                     self._watch_ports(bridge),
                     self._keep_rules(connection, setup),
-                    self._poll_flows(connection),
+                    self._follow_flows(),
                     self._failover.keep_announcing(connection),
                 )
         except (Disconnected, Refused) as error:
@@ -226,11 +244,16 @@ class BridgeDatapath(Datapath):
             if audit_due:
                 reconciler.doubt()
                 audit_at_s = time.monotonic() + AUDIT_S
+            await self._program.update(setup.devices, audit_due)
             live = self.encapsulation.live_uplinks()
+            release, self._release_due = self._release_due, False
             if self._declaration.refresh(ports) or audit_due:
                 self.counters["rule_changes"] += await reconciler.apply(self._declaration)
                 self.served = ports
                 self.encapsulation.installed(ports)
+                self._installed.set()
+            if release and self._program.pins:
+                self._program.pins.release_others()
             self._failover.note_installed((live, ports.uplinks, setup.active_members))
             self.agent.report(setup.trouble(ports))
             if audit_due:
@@ -239,23 +262,42 @@ class BridgeDatapath(Datapath):
                 async with asyncio.timeout(audit_at_s - time.monotonic()):
                     await self._stale.wait()
 
-    async def _poll_flows(self, connection: OpenFlowConnection) -> NoReturn:
+    async def _follow_flows(self) -> None:
+        if not (self._table and self._program.pins):
+            await self._poll_flows(lambda: None)
+            return
+        await self._installed.wait()  # by then OVS has listed the addresses that it knows
+        loop = asyncio.get_running_loop()
+        with self._program.pins.events() as ring:
+            loop.add_reader(ring.fd, self._read_events, self._table, ring)
+            try:
+                await self._poll_flows(partial(self._read_pins, self._table, ring))
+            finally:
+                loop.remove_reader(ring.fd)
+
+    async def _poll_flows(self, read: Callable[[], None]) -> NoReturn:
         while True:
-            began_s, moves = time.process_time(), self.counters["moves"]
-            self._pinned.clear()
-            dump = await dump_rules(connection, Stage.PINS)
-            if self.counters["moves"] != moves:
-                continue  # the dump may show a flow on the path that it has just left
-            for message in self.flow_table.update(time.monotonic(), dump):
-                connection.send(message)
+            began_s = time.thread_time()
+            self._woken.clear()
+            read()
             self.polled.set()
-            for channel in self.channels:
-                channel.review(self.flows)
-            rested_at_s = time.monotonic() + (time.process_time() - began_s) / POLL_SHARE
+            rest_s = (time.thread_time() - began_s) / POLL_SHARE
+            if self.busy:
+                await asyncio.sleep(min(max(BUSY_POLL_S, rest_s), IDLE_POLL_S))
+                continue
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(BUSY_POLL_S if self.busy else IDLE_POLL_S):
-                    await self._pinned.wait()
-            await asyncio.sleep(rested_at_s - time.monotonic())
+                async with asyncio.timeout(IDLE_POLL_S):
+                    await self._woken.wait()
+
+    def _read_pins(self, table: FlowTable, ring: RingBuffer) -> None:
+        table.poll(time.monotonic())
+        self._read_events(table, ring)
+
+    def _read_events(self, table: FlowTable, ring: RingBuffer) -> None:
+        for event in filter(None, map(unpack_event, ring.read())):
+            for observation in table.hear(time.monotonic(), event):
+                self._woken.set()
+                self.agent.observe(observation)
 
     def _log_avoided(self) -> None:
         before, self._avoided = self._avoided, self.scheme.avoided
@@ -279,7 +321,6 @@ class BridgeDatapath(Datapath):
                 self.counters["foreign_frames"] += 1
         elif kind == ofp.OFPT_MULTIPART_REPLY:
             for change in read_changes(message):
-                if change.table == Stage.PINS and not change.removed:
-                    self._pinned.set()
+                self.encapsulation.notice(change)
                 for channel in self.channels:
                     channel.notice(change)

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from tpm.edge.bridge.encapsulations.base import Encapsulation
 from tpm.edge.bridge.floods import flood_meters
 from tpm.edge.bridge.learning import learning_rules
-from tpm.edge.bridge.pins import new_flow_rules, pin_rules
+from tpm.edge.bridge.new_flows import new_flow_rules
 from tpm.edge.bridge.ports import Ports
 from tpm.edge.bridge.tenants import tenant_rules
 from tpm.ovs.reconciler import Entry
@@ -62,7 +62,6 @@ class Declaration:
             *flood_meters(config, ports.tenants),
             *tenant_rules(ports, config.file.tenants),
             *learning_rules(ports.tenants, config.file.tenants),
-            *pin_rules(ports.tenants, config.file.tenants),
             *(rule for uplink in ports.uplinks for rule in uplink.rules()),
             *self._encapsulation.rules(ports),
         ]

@@ -1,55 +1,68 @@
-"""The host's flows, from their pins' counters: which exist, how fast, and which are elephants."""
+"""The flows that the agent follows: which exist, how fast, and which are elephants.
+
+It follows every elephant, and the first few hundred small flows. Further ones stay in the kernel
+alone, so the agent's work does not grow with the number of connections. For each path that those
+take, one is followed all the same, so that a failure under them is noticed.
+"""
 
 import itertools
 import logging
 from collections import Counter, deque
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-from tpm.edge.bridge import pins
 from tpm.edge.bridge.encapsulations.base import Encapsulation
-from tpm.edge.bridge.pipeline import ELEPHANT, FLOW_ID, VLAN
-from tpm.ovs import codec
-from tpm.ovs.dumps import Installed
-from tpm.ovs.rules import Rule
-from tpm.schemes.events import Flow, Move
+from tpm.edge.bridge.pins import Pin, PinEvent, Pins, receiver_of
+from tpm.edge.bridge.pipeline import ELEPHANT, FLOW_ID
+from tpm.edge.tc.flow_key import InnerFlowKey
+from tpm.schemes.events import ElephantFound, Flow, FlowStarted, Move, Observation
+from tpm.topology import Path
+from tpm.wire.format import Locator
 
 log = logging.getLogger(__name__)
 
-# OVS brings a rule's counters up to date about twice a second, so they rise in steps. A rate is
-# taken between two steps that are at least this far apart, and is 0 after this long without one.
-RATE_WINDOW_S = 0.9
+MAX_SMALL_FLOWS = 256
+RATE_WINDOW_S = 0.35
 IDLE_S = 1.25
-
-# A stream of smaller frames, on average, is bare acknowledgements: it follows an elephant that
-# goes the other way, and is not one.
-ACKNOWLEDGEMENT_BYTES = 100
-
-_PROTOCOLS = {1: "icmp", 6: "tcp", 17: "udp", 58: "icmpv6"}
+"""A flow that has sent nothing for this long has a rate of 0."""
+CLOSED_S = 1.0
+"""A TCP flow is forgotten this long after its FIN or reset."""
 
 
-@dataclass(slots=True)
-class _Pin:
+class _Way(NamedTuple):
+    """Where a pin leads."""
+
+    locator: Locator
+    destination: str
+    path: Path
+
+
+@dataclass(slots=True, eq=False)
+class _Followed:
     flow: Flow
-    match: bytes
-    instructions: bytes
-    host_port: int
-    age_s: float
-    steps: deque[tuple[float, int]] = field(default_factory=deque)
-    """The pin's age and its bytes on the wire, each time that they were seen to have risen."""
+    key: bytes
+    receiver: tuple[bytes, int]
+    locator: Locator
+    packed_label: bytes
+    steps: deque[tuple[float, int]]
+    """The time and its bytes, each time that they were seen to have risen."""
 
 
 class FlowTable:
-    """The flows that leave this host, kept in step with the pins that OVS holds."""
+    """Keeps the flows that the scheme sees in step with the pins that the kernel holds."""
 
-    def __init__(self, encapsulation: Encapsulation, counters: Counter[str]) -> None:
+    def __init__(self, encapsulation: Encapsulation, pins: Pins, counters: Counter[str]) -> None:
         self._encapsulation = encapsulation
+        self._pins = pins
         self._counters = counters
         self._ids = itertools.count(1)
-        self._by_match: dict[bytes, _Pin] = {}
-        self._by_id: dict[int, _Pin] = {}
+        self._by_key: dict[bytes, _Followed] = {}
+        self._by_id: dict[int, _Followed] = {}
         self._flows: dict[int, Flow] = {}
+        self._small_by_path: Counter[Path] = Counter()
+        self._flows_seen = pins.flows_seen()
+        self._timeout_s = encapsulation.config.file.tenants.flow_timeout_s
         self.busy = False
         """Some flow is sending, or has just begun."""
 
@@ -57,125 +70,177 @@ class FlowTable:
     def flows(self) -> Collection[Flow]:
         return self._flows.values()
 
-    def update(self, now_s: float, dump: Iterable[Installed]) -> list[bytes]:
-        """Take in a dump of the pins, and return the messages that OVS needs as a result."""
-        messages = []
-        seen: dict[bytes, _Pin] = {}
-        uplinks = self._encapsulation.live_uplinks()
-        for entry in dump:
-            pin = self._by_match.get(entry.match)
-            if pin is None or entry.age_s < pin.age_s:
-                pin = self._adopt(now_s, entry)
-            elif entry.instructions != pin.instructions:
-                self._reread(pin, entry)
-            if pin is None or pin.flow.path.ports[0] not in uplinks:
-                # Its next packet pins the flow anew, to one of the paths for new flows.
-                messages.append(Rule(entry.table, entry.priority, entry.match, b"").delete())
+    def hear(self, now_s: float, event: PinEvent) -> Iterator[Observation]:
+        """Take up a flow that the kernel has reported, and yield what the scheme is to be told."""
+        followed = self._by_key.get(event.key)
+        if followed and followed.flow.started_s != event.pin.started_ns / 1e9:
+            self._forget(followed)  # a new connection has the ports of an old one
+            followed = None
+        if followed is None and (followed := self._follow(now_s, event)):
+            self.busy = True
+            yield FlowStarted(followed.flow)
+        if followed and event.is_elephant and not followed.flow.elephant:
+            self._count(now_s, followed, event.pin)
+            self._promote(followed)
+            yield ElephantFound(followed.flow)
+
+    def poll(self, now_s: float) -> None:
+        """Read the followed pins, those of an earlier agent too. What they hold is the truth."""
+        pins, settings = self._pins.followed(), self._encapsulation.config.settings
+        for key in self._by_key.keys() - pins.keys():
+            self._forget(self._by_key[key])
+        for key, pin in pins.items():
+            followed = self._by_key.get(key) or self._adopt(key, pin)
+            if followed is None or self._has_ended(now_s, pin) or not self._reread(followed, pin):
+                self._drop(key)
                 continue
-            seen[entry.match] = pin
-            pin.age_s = entry.age_s
-            if entry.byte_count != pin.flow.sent_bytes:
-                messages += self._count(pin, entry)
-            elif pin.flow.rate_bps and entry.age_s - pin.steps[-1][0] > IDLE_S:
-                pin.flow.rate_bps = 0.0
-        self.busy = any(pin.flow.rate_bps or pin.age_s < IDLE_S for pin in seen.values())
-        if seen != self._by_match:
-            self._by_match = seen
-            self._by_id = {pin.flow.id: pin for pin in seen.values()}
-            self._flows = {pin.flow.id: pin.flow for pin in seen.values()}
-        return messages
+            flow = followed.flow
+            self._count(now_s, followed, pin)
+            is_old = 0 < settings.elephant_age_s <= now_s - flow.started_s
+            if is_old and flow.rate_bps and pin.payload_bytes and not flow.elephant:
+                self._promote(followed)
+        self._small_by_path = Counter(flow.path for flow in self.flows if not flow.elephant)
+        self.busy = any(flow.rate_bps for flow in self.flows)
+        before, self._flows_seen = self._flows_seen, self._pins.flows_seen()
+        self._counters["flows"] += self._flows_seen - before
 
-    def move(self, move: Move) -> list[bytes]:
-        """Return the message that moves a flow, if it has not ended meanwhile."""
-        pin = self._by_id.get(move.flow_id)
-        if pin is None or pin.flow.path == move.path:
-            return []
-        log.info(
-            "flow %d to %s moves to %s: %s",
-            pin.flow.id,
-            pin.flow.destination,
-            move.path,
-            move.reason,
-        )
-        pin.flow.path = move.path
-        pin.flow.moves += 1
+    def move(self, move: Move) -> Flow | None:
+        """Return the flow, unless it has ended meanwhile or was on that path already."""
+        followed = self._by_id.get(move.flow_id)
+        if followed is None or followed.flow.path == move.path:
+            return None
+        flow = followed.flow
+        log.info("flow %d to %s moves to %s: %s", flow.id, flow.destination, move.path, move.reason)
+        flow.path = move.path
+        flow.moves += 1
         self._counters["moves"] += 1
-        return [self._repin(pin)]
+        self._relabel(followed)
+        return flow
 
-    def describe(self, elephants_only: bool = False) -> list[dict[str, Any]]:
-        wanted = (pin for pin in self._by_id.values() if pin.flow.elephant or not elephants_only)
-        return [_describe(pin) for pin in sorted(wanted, key=lambda pin: -pin.flow.sent_bytes)]
+    def count(self, now_s: float) -> int:
+        """Of all flows, followed or not."""
+        return len(self._flows) + sum(1 for _ in self._others(now_s))
 
-    def _adopt(self, now_s: float, entry: Installed) -> _Pin | None:
-        """Take up a pin, unless it was made under another topology or encapsulation."""
-        locator = pins.locator_of(entry.match)
+    def describe(self, now_s: float, elephants_only: bool = False) -> list[dict[str, Any]]:
+        rows = [
+            _describe(now_s, followed.key, followed.locator, followed.flow)
+            for followed in self._by_key.values()
+            if followed.flow.elephant or not elephants_only
+        ]
+        for key, pin in () if elephants_only else self._others(now_s):
+            if way := self._way(key, pin):
+                started_s = pin.started_ns / 1e9
+                rate_bps = 8 * pin.sent_bytes / max(now_s - started_s, 1.0)
+                flow = Flow(0, way.destination, way.path, started_s, pin.sent_bytes, rate_bps)
+                rows.append(_describe(now_s, key, way.locator, flow))
+        return sorted(rows, key=lambda row: -row["bytes"])
+
+    def _others(self, now_s: float) -> Iterator[tuple[bytes, Pin]]:
+        return ((key, pin) for key, pin in self._pins.others() if not self._has_ended(now_s, pin))
+
+    def _has_ended(self, now_s: float, pin: Pin) -> bool:
+        return now_s - pin.last_ns / 1e9 > (CLOSED_S if pin.closed else self._timeout_s)
+
+    def _way(self, key: bytes, pin: Pin) -> _Way | None:
+        """None if its receiver is not known, or its label is of another topology."""
+        locator = self._encapsulation.locate(*receiver_of(key))
         destination = locator and locator.host(self._encapsulation.topology)
-        label = pins.label_of(entry.instructions)
-        if locator is None or destination is None or label is None:
-            return None
-        if (path := self._encapsulation.path(label, destination)) is None:
-            return None
-        flow = Flow(next(self._ids), destination, path, started_s=now_s - entry.age_s)
-        flow.elephant = bool(ELEPHANT.get(label))
-        self._counters["flows"] += 1
-        return _Pin(
-            flow, entry.match, entry.instructions, locator.port, entry.age_s, deque([(0, 0)])
-        )
+        path = destination and self._encapsulation.path(pin.label, destination)
+        return _Way(locator, destination, path) if locator and destination and path else None
 
-    def _reread(self, pin: _Pin, entry: Installed) -> None:
-        """What OVS holds is the truth, whether or not it is what was last asked for."""
-        pin.instructions = entry.instructions
-        label = pins.label_of(entry.instructions) or 0
-        pin.flow.path = self._encapsulation.path(label, pin.flow.destination) or pin.flow.path
+    def _follow(self, now_s: float, event: PinEvent) -> _Followed | None:
+        way = self._way(event.key, event.pin)
+        if way is None or self._has_ended(now_s, event.pin):
+            return None
+        is_full = self._small_by_path.total() >= MAX_SMALL_FLOWS and way.path in self._small_by_path
+        if is_full and not event.is_elephant:
+            return None
+        if len(self._by_key) >= self._pins.max_followed:
+            if not event.is_elephant:
+                return None
+            self._make_room()
+        pin = self._pins.follow(event.key)
+        if followed := pin and self._adopt(event.key, pin):
+            self._small_by_path[followed.flow.path] += 1
+        return followed
 
-    def _count(self, pin: _Pin, entry: Installed) -> list[bytes]:
-        flow, steps = pin.flow, pin.steps
-        flow.sent_bytes = entry.byte_count
-        wire_bytes = entry.byte_count + entry.packet_count * self._encapsulation.overhead_bytes
-        if not flow.rate_bps and len(steps) > 1:
-            # After a pause, the bytes were sent within the last step and not over the whole pause.
-            pin.steps = steps = deque([(entry.age_s - RATE_WINDOW_S / 2, steps[-1][1])])
-        while len(steps) > 1 and entry.age_s - steps[1][0] >= RATE_WINDOW_S:
+    def _make_room(self) -> None:
+        """The network that has most flows gives up its slowest, so none can crowd out another."""
+        by_vlan = Counter(followed.receiver[1] for followed in self._by_key.values())
+        ((vlan, _),) = by_vlan.most_common(1)
+        of_vlan = (followed for followed in self._by_key.values() if followed.receiver[1] == vlan)
+        self._drop(min(of_vlan, key=lambda followed: followed.flow.rate_bps).key)
+
+    def _adopt(self, key: bytes, pin: Pin) -> _Followed | None:
+        if (way := self._way(key, pin)) is None:
+            return None
+        flow = Flow(next(self._ids), way.destination, way.path, pin.started_ns / 1e9)
+        steps = deque([(flow.started_s, 0)])
+        followed = _Followed(flow, key, receiver_of(key), way.locator, pin.packed_label, steps)
+        self._by_key[key] = self._by_id[flow.id] = followed
+        self._flows[flow.id] = flow
+        if ELEPHANT.get(pin.label):
+            flow.elephant = True
+            self._relabel(followed)  # with its new id
+        return followed
+
+    def _reread(self, followed: _Followed, pin: Pin) -> bool:
+        """False if the receiver has moved to another host, or the label means nothing."""
+        if self._encapsulation.locate(*followed.receiver) not in (None, followed.locator):
+            return False
+        if pin.packed_label != followed.packed_label:
+            if (path := self._encapsulation.path(pin.label, followed.flow.destination)) is None:
+                return False
+            followed.packed_label, followed.flow.path = pin.packed_label, path
+        return True
+
+    def _count(self, now_s: float, followed: _Followed, pin: Pin) -> None:
+        flow, steps, last_s = followed.flow, followed.steps, pin.last_ns / 1e9
+        if pin.sent_bytes > flow.sent_bytes:
+            if last_s - steps[-1][0] > IDLE_S and flow.sent_bytes:  # it has woken from a pause
+                followed.steps = steps = deque([(last_s - RATE_WINDOW_S / 2, flow.sent_bytes)])
+            flow.sent_bytes = pin.sent_bytes
+            steps.append((last_s, pin.sent_bytes))
+        while len(steps) > 2 and now_s - steps[1][0] >= RATE_WINDOW_S:
             steps.popleft()
+        if pin.closed or now_s - last_s > IDLE_S:
+            flow.rate_bps = 0.0
+            return
         then_s, then_bytes = steps[0]
-        flow.rate_bps = 8 * (wire_bytes - then_bytes) / max(entry.age_s - then_s, 0.001)
-        steps.append((entry.age_s, wire_bytes))
+        rate_bps = 8 * (flow.sent_bytes - then_bytes) / max(now_s - then_s, 1e-4)
+        flow.rate_bps = min(rate_bps, self._encapsulation.rate_bps or rate_bps)
 
-        if flow.elephant or entry.byte_count <= entry.packet_count * ACKNOWLEDGEMENT_BYTES:
-            return []
-        if not self._encapsulation.config.settings.is_elephant(entry.byte_count, entry.age_s):
-            return []
-        flow.elephant = True
+    def _promote(self, followed: _Followed) -> None:
+        followed.flow.elephant = True
         self._counters["elephants"] += 1
-        return [self._repin(pin)]
+        self._relabel(followed)
 
-    def _repin(self, pin: _Pin) -> bytes:
-        flow = pin.flow
-        label = self._encapsulation.label(flow.path, pin.host_port)
+    def _relabel(self, followed: _Followed) -> None:
+        flow = followed.flow
+        label = self._encapsulation.label(flow.path, followed.locator.port)
         if flow.elephant:
             label |= ELEPHANT.put(1) | flow.id & FLOW_ID.mask
-        pin.instructions = b""  # so that the next dump is read, and confirms this
-        return pins.repin(pin.match, label)
+        followed.packed_label = self._pins.relabel(followed.key, label)
+
+    def _drop(self, key: bytes) -> None:
+        self._pins.discard(key)
+        if followed := self._by_key.get(key):
+            self._forget(followed)
+
+    def _forget(self, followed: _Followed) -> None:
+        del self._by_key[followed.key], self._by_id[followed.flow.id], self._flows[followed.flow.id]
 
 
-def _describe(pin: _Pin) -> dict[str, Any]:
-    flow, fields = pin.flow, codec.read_match(pin.match)
-    protocol = _PROTOCOLS.get(fields["ip_proto"], str(fields["ip_proto"]))
-    family = "ipv4" if "ipv4_src" in fields else "ipv6"
-    return {
-        "id": flow.id,
-        "vlan": VLAN.get(codec.find_register(pin.match, VLAN.field) or 0),
-        "protocol": protocol,
-        "src": fields[f"{family}_src"],
-        "src_port": fields.get(f"{protocol}_src"),
-        "dst": fields[f"{family}_dst"],
-        "dst_port": fields.get(f"{protocol}_dst"),
+def _describe(now_s: float, key: bytes, locator: Locator, flow: Flow) -> dict[str, Any]:
+    """A flow that is not followed has the id 0."""
+    name = InnerFlowKey.unpack(key)
+    return {"id": flow.id, "vlan": name.vni, **name.five_tuple()} | {
         "host": flow.destination,
         "path": [*flow.path.nodes, flow.destination],
-        "port_address": [*flow.path.ports, pin.host_port],
+        "port_address": [*flow.path.ports, locator.port],
         "bytes": flow.sent_bytes,
         "rate_bps": round(flow.rate_bps),
-        "age_s": round(pin.age_s, 3),
+        "age_s": round(now_s - flow.started_s, 3),
         "elephant": flow.elephant,
         "moves": flow.moves,
     }

@@ -54,7 +54,7 @@ class HostSetup:
     ) -> None:
         self._encapsulation, self._bridge, self._applied = encapsulation, bridge, applied
         self._section = encapsulation.config.file.bridge
-        self._devices: list[Device] = []
+        self.devices: list[Device] = []
         self._raised: set[tuple[int, object]] = set()
         """The devices that have been set up, each as its index and OVS's opening of it."""
         self._outlived: set[object] = set()
@@ -65,7 +65,7 @@ class HostSetup:
     @property
     def active_members(self) -> list[int | None]:
         """Of the uplinks that are Linux bonds in active-backup mode."""
-        return [device.active_member for device in self._devices]
+        return [device.active_member for device in self.devices]
 
     def trouble(self, ports: Ports) -> str | None:
         """What keeps tenants from other hosts, if anything does."""
@@ -74,8 +74,8 @@ class HostSetup:
             return self._refusal
         if not any(uplink.ports for uplink in ports.uplinks):
             return f"OVS has not opened the uplink {name}"
-        if not any(device.up for device in self._devices):
-            return f"the uplink {name} is down; run `ip link set {self._devices[0].name} up`"
+        if not any(device.up for device in self.devices):
+            return f"the uplink {name} is down; run `ip link set {self.devices[0].name} up`"
         return None
 
     async def configure_bridge(self) -> None:
@@ -135,6 +135,6 @@ class HostSetup:
                     self._raised.add((index, opening))
             devices = await read_devices(section.uplinks, bridge)
             check_devices(self._encapsulation, devices)
-        self._devices = [*chain(*devices.values())]
+        self.devices = [*chain(*devices.values())]
         without_tso = not (self._encapsulation.allows_tso or bridge.userspace)
-        await keep_offloads(bridge, [device.name for device in self._devices if without_tso])
+        await keep_offloads(bridge, [device.name for device in self.devices if without_tso])

@@ -30,7 +30,9 @@ from tpm.edge.bridge.pipeline import (
     Tenant,
 )
 from tpm.edge.daemon.config import TenantsSection
+from tpm.ovs import codec
 from tpm.ovs.actions import Bits, group, learn, load, resubmit
+from tpm.ovs.monitor import TableChange
 from tpm.ovs.rules import LEARNT, Bucket, Group, Rule, rule
 
 REFRESHES = 4
@@ -42,7 +44,7 @@ _COPYING_GROUP, _RECIRCULATING_GROUP = 2 << 16, 2 << 16 | 1  # above the groups 
 def learning_rules(tenants: Sequence[Tenant], limits: TenantsSection) -> Iterator[Rule | Group]:
     # A group that selects by the datapath's hash recirculates, on either datapath. Inside another
     # group it does so with a copy, while the frame itself goes on.
-    yield Group(_RECIRCULATING_GROUP, (Bucket(resubmit(Stage.LEARN)),), weighted=True)
+    yield Group(_RECIRCULATING_GROUP, (Bucket(resubmit(Stage.LEARN)),))
     yield Group(_COPYING_GROUP, (Bucket(resubmit(Stage.LEARN_FROM_COPY)),), indirect=True)
     yield rule(Stage.LEARN_FROM_COPY, 0, group(_RECIRCULATING_GROUP))
     # OpenFlow cannot compare two registers, so there is a rule for each way that a bit can differ.
@@ -77,6 +79,15 @@ def learn_origin() -> bytes:
 def learn_remote() -> bytes:
     """Note that the frame's source is on the host in `SENDER`."""
     return load(ORIGIN_SIDE, REMOTE) + learn_origin()
+
+
+def learnt_address(change: TableChange) -> tuple[bytes, int] | None:
+    """The MAC address and the VLAN that a rule of LOCATIONS is about."""
+    mac = codec.read_match(change.match).get(ETH_DST.field)
+    register = codec.find_register(change.match, VLAN.field)
+    if change.table != Stage.LOCATIONS or not isinstance(mac, str) or register is None:
+        return None
+    return bytes.fromhex(mac.replace(":", "")), VLAN.get(register)
 
 
 def forget_destination(limits: TenantsSection) -> bytes:

@@ -1,122 +1,138 @@
-"""Keeping each flow on one path.
+"""The agent's side of the tc program that keeps each flow on one path, bpf/bridge/bridge.c."""
 
-A flow's first packet is hashed to one of the paths for new flows, and takes that path's label. OVS
-learns a rule that gives every later packet the same label: the flow's pin. The pin counts the
-flow's bytes and expires with it. To move a flow is to rewrite its pin, so what is known of a flow
-lives in OVS and outlives the agent.
-"""
+import contextlib
+import struct
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple, Self
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from tpm.ebpf.maps import Map, RingBuffer
+from tpm.edge.bridge.pipeline import LABEL
+from tpm.edge.tc.flow_key import FLOW_KEY
 
-from tpm.edge.bridge.pipeline import (
-    LABEL,
-    LABELLED,
-    LOCATOR,
-    PLACE,
-    REMOTE,
-    SIDE,
-    VLAN,
-    Stage,
-    Tenant,
-)
-from tpm.edge.daemon.config import TenantsSection
-from tpm.ovs import actions, codec
-from tpm.ovs.actions import Bits, fin_timeout, learn, resubmit, set_field
-from tpm.ovs.rules import Bucket, Group, Rule, rule
-from tpm.topology import Topology
-from tpm.wire.format import Locator
+_VLANS = 4096
+_ELEPHANT_EVENT = 2
+_ONLY_ENTRY = bytes(4)
 
-FIN_TIMEOUT_S = 1
-
-_PRIORITY = 1
-_TCP, _UDP = 6, 17
-_ADDRESSES = {
-    0x0800: (Bits("ipv4_src", 0, 32), Bits("ipv4_dst", 0, 32)),
-    0x86DD: (Bits("ipv6_src", 0, 128), Bits("ipv6_dst", 0, 128)),
-}
-_PORTS = {
-    _TCP: (Bits("tcp_src", 0, 16), Bits("tcp_dst", 0, 16)),
-    _UDP: (Bits("udp_src", 0, 16), Bits("udp_dst", 0, 16)),
-}
-_ETH_TYPE, _IP_PROTO = Bits("eth_type", 0, 16), Bits("ip_proto", 0, 8)
-_FRAGMENT = Bits("ip_frag", 0, 1)
-_SETS_LABEL = codec.field_header(LABEL.field)
+_PIN = struct.Struct(f"={LABEL.width // 8}s5Q2I")
+_SETTINGS = struct.Struct(f"=3Q4I{_VLANS // 8}s{_VLANS // 8}s")
+_TOTALS = struct.Struct("=Q8x")
+_EVENT = struct.Struct(f"=Q{FLOW_KEY.size}s{_PIN.size}s")
 
 
-def pin_rules(tenants: Sequence[Tenant], limits: TenantsSection) -> Iterator[Rule]:
-    yield rule(Stage.NEW_FLOWS, 3, resubmit(Stage.SEND), **LABELLED.holding(1))
-    for tenant in tenants:
-        for ethertype in _ADDRESSES:
-            yield from (_pinning(tenant, limits, ethertype, proto) for proto in (*_PORTS, None))
-    yield rule(Stage.PIN, 0, resubmit(Stage.SEND))
+class Pin(NamedTuple):
+    """A flow's label and its counts. The times are those of `time.monotonic_ns`."""
+
+    packed_label: bytes
+    started_ns: int
+    last_ns: int
+    reported_ns: int
+    sent_bytes: int
+    payload_bytes: int
+    generation: int
+    closed: int
+
+    @classmethod
+    def unpack(cls, packed: bytes) -> Self:
+        return cls._make(_PIN.unpack(packed))
+
+    @property
+    def label(self) -> int:
+        return int.from_bytes(self.packed_label)
 
 
-def new_flow_rules(
-    topology: Topology, destination: str, choices: Sequence[bytes], hash_basis: int
-) -> list[Rule | Group]:
-    """Hash new flows to a ToR, or to one of its hosts, over actions that each load a label."""
-    if not choices:
-        return []
-    if topology.is_host(destination):
-        priority, group_id = 2, 1 << 16 | topology.host_index[destination]
-        place, mask = Locator.of(topology, destination).bits, PLACE.mask
-    else:
-        priority, group_id = 1, topology.switch_index[destination]
-        place, mask = Locator(group_id, 0).bits, PLACE.mask & ~0xFF
-    there = {PLACE.field: (SIDE.put(REMOTE) | place, mask)}
-    buckets = tuple(Bucket(choice + resubmit(Stage.PIN)) for choice in choices)
-    if len(buckets) == 1:
-        return [rule(Stage.NEW_FLOWS, priority, buckets[0].actions, **there)]
-    return [
-        Group(group_id, buckets, hash_basis),
-        rule(Stage.NEW_FLOWS, priority, actions.group(group_id), **there),
-    ]
+class PinEvent(NamedTuple):
+    """A flow has become an elephant, or is sending and is not followed."""
+
+    key: bytes
+    pin: Pin
+    is_elephant: bool
 
 
-def set_label(label: int) -> bytes:
-    return set_field(**{LABEL.field: label | LABELLED.put(1)})
+class PinSettings(NamedTuple):
+    elephant_bytes: int
+    timeout_s: float
+    pause_s: float
+    flowlets: bool
+    uplink_ifindexes: tuple[int, ...] = (0, 0)
+    """Of a host with two uplinks; 0 for one that is not to be used."""
+    trees: tuple[tuple[int, ...], tuple[int, ...]] = (), ()
+    """The VLANs that untagged tenants' flows may be pinned to, and tagged tenants'."""
+
+    def pack(self, generation: int) -> bytes:
+        times_ns = round(self.timeout_s * 1e9), round(self.pause_s * 1e9)
+        numbers = min(self.elephant_bytes, 2**63), *times_ns, self.flowlets, generation
+        return _SETTINGS.pack(*numbers, *self.uplink_ifindexes, *map(_bitmap, self.trees))
 
 
-def repin(match: bytes, label: int) -> bytes:
-    """The message that gives a pinned flow another label."""
-    is_tcp = "tcp_src" in codec.read_match(match)
-    keep_timeout = fin_timeout(FIN_TIMEOUT_S) if is_tcp else b""
-    return Rule(Stage.PINS, _PRIORITY, match, keep_timeout + set_label(label)).modify()
+class Pins:
+    """What is written here stays in force when the agent ends."""
+
+    def __init__(self, maps: Mapping[str, Map]) -> None:
+        self._maps = maps
+        self._followed, self._others = maps["tpm_followed"], maps["tpm_pins"]
+        self._settings: PinSettings | None = None
+        self._generation: int = _SETTINGS.unpack(maps["tpm_pin_setup"][_ONLY_ENTRY])[4]
+        self.max_followed = self._followed.size
+
+    def configure(self, settings: PinSettings) -> None:
+        if settings != self._settings:
+            self._settings = settings
+            self._maps["tpm_pin_setup"][_ONLY_ENTRY] = settings.pack(self._generation)
+
+    def release_others(self) -> None:
+        """Have every flow that is not followed take the paths for new flows again."""
+        assert self._settings
+        self._generation = (self._generation + 1) % 2**32
+        self._maps["tpm_pin_setup"][_ONLY_ENTRY] = self._settings.pack(self._generation)
+
+    def events(self) -> RingBuffer:
+        return RingBuffer(self._maps["tpm_pin_events"])
+
+    def flows_seen(self) -> int:
+        return int(_TOTALS.unpack(self._maps["tpm_pin_totals"][_ONLY_ENTRY])[0])
+
+    def followed(self) -> dict[bytes, Pin]:
+        return {key: Pin.unpack(value) for key, value in self._followed.items()}
+
+    def others(self) -> Iterator[tuple[bytes, Pin]]:
+        """Flows that have ended are among them, until new ones need the room."""
+        return ((key, Pin.unpack(value)) for key, value in self._others.items())
+
+    def follow(self, key: bytes) -> Pin | None:
+        """Move a pin to where nothing evicts it. None if it has gone meanwhile."""
+        try:
+            self._followed[key] = packed = self._others[key]
+        except KeyError:
+            return None
+        self._others.discard(key)
+        return Pin.unpack(packed)
+
+    def relabel(self, key: bytes, label: int) -> bytes:
+        """Returns the label as a pin holds it."""
+        packed = label.to_bytes(LABEL.width // 8)
+        with contextlib.suppress(KeyError):
+            self._followed[key] = packed + self._followed[key][len(packed) :]
+        return packed
+
+    def discard(self, key: bytes) -> None:
+        """The flow's next packet, if there is one, pins it anew."""
+        self._followed.discard(key)
+        self._others.discard(key)
 
 
-def label_of(instructions: bytes) -> int | None:
-    """The label that a pin's packed instructions load."""
-    _, found, value = instructions.partition(_SETS_LABEL)
-    return int.from_bytes(value[: LABEL.width // 8]) if found else None
+def unpack_event(record: bytes) -> PinEvent | None:
+    """None for an event of another release's program, which an upgrade may leave behind."""
+    if len(record) != _EVENT.size:
+        return None
+    kind, key, pin = _EVENT.unpack(record)
+    return PinEvent(key, Pin.unpack(pin), kind == _ELEPHANT_EVENT)
 
 
-def locator_of(match: bytes) -> Locator | None:
-    """The host that a pin's packed match leads to."""
-    place = codec.find_register(match, PLACE.field)
-    return None if place is None else Locator.unpack(LOCATOR.get(place))
+def receiver_of(key: bytes) -> tuple[bytes, int]:
+    """The outer destination address of a flow's frames, and its tenant's VLAN."""
+    peer, _, _, vni, *_ = FLOW_KEY.unpack(key)
+    return peer[-6:], vni >> 8
 
 
-def _pinning(tenant: Tenant, limits: TenantsSection, ethertype: int, proto: int | None) -> Rule:
-    """Pin whole TCP and UDP packets by five-tuple, and all other IP by addresses and protocol.
-
-    The destination's place is part of the key, so a flow is pinned anew when its tenant moves.
-    """
-    copied = [PLACE, *_ADDRESSES[ethertype], _IP_PROTO, _FRAGMENT]
-    matching: dict[Bits, Bits | int] = {VLAN: tenant.vlan, _ETH_TYPE: ethertype}
-    matching |= {bits: bits for bits in copied}
-    fields: dict[str, Any] = {"in_port": tenant.openflow_port, "eth_type": ethertype}
-    if proto is not None:
-        matching |= {_IP_PROTO: proto} | {bits: bits for bits in _PORTS[proto]}
-        fields |= {"ip_proto": proto, **_FRAGMENT.holding(0)}
-    pin = learn(
-        Stage.PINS,
-        matching=matching,
-        loading={LABEL: LABEL},
-        cookie=tenant.cookie,
-        priority=_PRIORITY,
-        idle_s=limits.flow_timeout_s,
-        fin_idle_s=FIN_TIMEOUT_S if proto == _TCP else 0,
-        limit=limits.max_flows,
-    )
-    return rule(Stage.PIN, 1 if proto is None else 2, pin, resubmit(Stage.SEND), **fields)
+def _bitmap(vlans: Iterable[int]) -> bytes:
+    return sum(1 << vlan for vlan in vlans).to_bytes(_VLANS // 8, "little")

@@ -3,7 +3,7 @@
 From a tenant:   CLASSIFY (ADDRESSES) > ADMIT (LOCATIONS) > OUTBOUND
                  OUTBOUND > DELIVER, to a tenant on this host
                           > FLOOD and BROADCAST > COPY
-                          > (PINS) NEW_FLOWS > PIN > SEND
+                          > NEW_FLOWS > SEND, and on the uplink the flow's pin
 From the uplink: CLASSIFY > ARRIVE (LOCATIONS) > INBOUND > DELIVER or FLOOD
                           > BOND > CLASSIFY, for a frame from a member of an OVS bond
                           > FORGET, for a frame that was bounced
@@ -11,7 +11,7 @@ From the uplink: CLASSIFY > ARRIVE (LOCATIONS) > INBOUND > DELIVER or FLOOD
 ADMIT and ARRIVE first learn: (SOURCES) COMPARE > LEARN_FROM_COPY > LEARN > LEARN_SOURCE
 
 OVS itself fills the tables in brackets, so no packet waits for the agent or needs it alive.
-`tenants`, `learning`, `pins` and `uplinks` declare the rules that all schemes share, and an
+`tenants`, `learning`, `new_flows` and `uplinks` declare the rules that all schemes share, and an
 encapsulation the rest.
 """
 
@@ -43,9 +43,7 @@ class Stage(IntEnum):
     INBOUND = 25
     DELIVER = 30
     FLOOD = 35
-    PINS = 40
     NEW_FLOWS = 45
-    PIN = 50
     SEND = 55
     BROADCAST = 60
     COPY = 65
@@ -79,10 +77,10 @@ KNOWN_ORIGIN = Bits("reg3", 0, 26)
 """Where the frame's source address was last learnt to be, or 0."""
 
 LABEL = Bits("xxreg1", 0, 128)
-"""All that a flow is pinned to. The bits from 18 up are the encapsulation's, to name the path."""
+"""All that a flow is pinned to. The bits from 18 up are the encapsulation's, to name the path.
+The two fields below are set only in pins."""
 FLOW_ID = Bits("xxreg1", 0, 16)
 ELEPHANT = Bits("xxreg1", 16, 1)
-LABELLED = Bits("xxreg1", 17, 1)
 
 ETH_SRC = Bits("eth_src", 0, 48)
 ETH_DST = Bits("eth_dst", 0, 48)

@@ -4,6 +4,7 @@ import asyncio
 from functools import partial
 
 from tpm.edge.bridge.offloads import keep_offloads
+from tpm.edge.bridge.pin_program import filters_of
 from tpm.edge.bridge.pipeline import Stage
 from tpm.edge.bridge.ports import ADDED, COLUMNS, FAIL_MODE, MTU, TRUNKS, VLAN_LIMIT, Bridge
 from tpm.edge.daemon.config import BridgeFile, BridgeSection
@@ -23,13 +24,14 @@ async def remove(file: BridgeFile) -> list[str]:
     async with open_ovsdb(f"unix:{section.run_directory}/db.sock", COLUMNS) as database:
         bridge = Bridge(database, file)
         if bridge.row is None:
-            return []
+            return await filters_of(section.name).remove()
         if bridge.row.controller:
             owner = bridge.row.controller[0].target
             raise SetupError(f"the bridge {section.name} belongs to the controller {owner}")
         count = await _remove_rules(section)
         devices = await keep_offloads(bridge, [])
         await database.transact(partial(_restore, bridge, undone))
+    undone += await filters_of(section.name).remove()
     undone += [f"restored the offloads of {device}" for device in devices]
     return [f"removed {count} rules from {section.name}", *undone] if count else undone
 

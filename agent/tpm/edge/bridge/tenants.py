@@ -39,9 +39,7 @@ def tenant_rules(ports: Ports, limits: TenantsSection) -> Iterator[Rule]:
     yield rule(Stage.ADMIT, 1, learn_origin(), *look_up, **ADMITTED.holding(1))
 
     yield rule(Stage.OUTBOUND, 1, resubmit(Stage.DELIVER), **SIDE.holding(LOCAL))
-    yield rule(
-        Stage.OUTBOUND, 1, resubmit(Stage.PINS), resubmit(Stage.NEW_FLOWS), **SIDE.holding(REMOTE)
-    )
+    yield rule(Stage.OUTBOUND, 1, resubmit(Stage.NEW_FLOWS), **SIDE.holding(REMOTE))
 
     yield rule(Stage.INBOUND, 2, resubmit(Stage.DELIVER), **SIDE.holding(LOCAL))
     yield rule(Stage.INBOUND, 0, resubmit(Stage.FLOOD))

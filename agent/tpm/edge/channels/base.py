@@ -3,13 +3,13 @@
 import asyncio
 import secrets
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeVar
 
 from tpm.edge.daemon.config import BridgeConfig
 from tpm.ovs.monitor import TableChange
-from tpm.schemes.events import Decision, Flow, Observation
+from tpm.schemes.events import Decision, Observation
 
 MAX_OUTSTANDING = 4096
 
@@ -45,9 +45,6 @@ class Channel:
 
     def notice(self, change: TableChange) -> None:
         """Look at a change to one of the encapsulation's `watched` tables."""
-
-    def review(self, flows: Collection[Flow]) -> None:
-        """Look at the flows, which have just been read."""
 
     async def run(self) -> None:
         """Whatever goes on for as long as the agent does."""

@@ -11,7 +11,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from tpm.edge.daemon.control import DEFAULT_SOCKET
 from tpm.edge.daemon.toml_file import TomlFile
-from tpm.edge.overlay.interfaces import uplink_rate_bps
+from tpm.edge.tc.interfaces import uplink_rate_bps
 from tpm.errors import InputError, unknown
 from tpm.schemes.base import Scheme, Settings
 from tpm.schemes.broker import BrokerSettings

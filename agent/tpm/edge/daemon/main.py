@@ -10,7 +10,7 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-from tpm.edge.daemon import capabilities, systemd
+from tpm.edge.daemon import systemd
 from tpm.errors import SetupError, TpmError
 
 
@@ -31,7 +31,7 @@ def _parse_arguments() -> argparse.Namespace:
 
     parser = argparse.ArgumentParser(
         prog="tpm-agent",
-        description="Steer this host's tenants' flows from Open vSwitch.",
+        description="Steer this host's flows onto paths that are free and sound.",
         epilog="Example: tpm-agent --config agent.toml --check",
     )
     parser.add_argument(
@@ -54,12 +54,8 @@ def _parse_arguments() -> argparse.Namespace:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    from tpm.edge.daemon.config import OverlayFile, load_config, read_config_file
-
-    if not isinstance(read_config_file(arguments.config), OverlayFile):
-        capabilities.give_up(capabilities.Capability.CAP_SYS_ADMIN)  # before any thread starts
-
     from tpm.edge.agent import Agent
+    from tpm.edge.daemon.config import load_config
     from tpm.edge.daemon.service import Service
 
     if arguments.check:

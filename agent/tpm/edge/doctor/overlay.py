@@ -11,8 +11,8 @@ from typing import Any
 from tpm.edge.daemon import control
 from tpm.edge.daemon.config import OverlayConfig
 from tpm.edge.doctor.results import CheckResult, Severity
-from tpm.edge.overlay.attach import require_kernel_and_capabilities
-from tpm.edge.overlay.interfaces import Interface, read_interfaces, require_uplinks
+from tpm.edge.tc.capabilities import require_kernel_and_capabilities
+from tpm.edge.tc.interfaces import Interface, read_interfaces, require_uplinks
 from tpm.errors import TpmError
 
 _of_uplink, _of_steering = partial(CheckResult, "uplink"), partial(CheckResult, "steering")

@@ -68,6 +68,8 @@ def _agent(agent: Agent, status: Status) -> CheckResult:
         return _of_agent(Severity.WARNING, found, "systemctl start tpm-agent")
     if not status["ready"]:
         return _of_agent(Severity.PROBLEM, status["trouble"], "see `journalctl -u tpm-agent`")
+    if (table := status.get("flow_table", "ok")) != "ok":
+        return _of_agent(Severity.PROBLEM, "flows are hashed, and neither seen nor moved", table)
     running = status["host"], status["scheme"], status["settings"]
     if running != (agent.scheme.host, file.scheme, config.settings.model_dump(mode="json")):
         found = "it runs another configuration than the file's"

@@ -9,9 +9,10 @@ from tpm.edge.daemon.config import OverlayConfig
 from tpm.edge.daemon.control import Commands
 from tpm.edge.datapath import AgentServices, Datapath, Gauges, LinkGauges
 from tpm.edge.overlay import attach, reports
-from tpm.edge.overlay.interfaces import require_uplinks
 from tpm.edge.overlay.session import OverlaySession
 from tpm.edge.overlay.uplinks import Uplinks
+from tpm.edge.tc.capabilities import require_kernel_and_capabilities
+from tpm.edge.tc.interfaces import require_uplinks
 from tpm.errors import TpmError
 from tpm.schemes.events import Decision, Flow, Move, Request
 from tpm.schemes.paths import TunnelPath
@@ -29,7 +30,7 @@ class OverlayDatapath(Datapath):
         self._session: OverlaySession | None = None
 
     async def check(self) -> None:
-        attach.require_kernel_and_capabilities()
+        require_kernel_and_capabilities()
         await self._uplinks.read()
         require_uplinks(self._uplinks.host, self._uplinks.names)
 

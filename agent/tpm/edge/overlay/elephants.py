@@ -5,9 +5,10 @@ from collections import Counter, deque
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
-from tpm.edge.overlay.layout import ElephantEvent, InnerFlowKey, Label
+from tpm.edge.overlay.layout import ElephantEvent, Label
 from tpm.edge.overlay.steering import Steering
 from tpm.edge.overlay.timers import ELEPHANT_SHARE
+from tpm.edge.tc.flow_key import InnerFlowKey
 from tpm.schemes.events import Flow
 from tpm.schemes.paths import TunnelPath
 

@@ -3,9 +3,9 @@
 import socket
 import struct
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
+from tpm.edge.tc.flow_key import FLOW_KEY, unpack_address
 from tpm.wire.tunnel_format import TunnelKind
 
 MAX_TUNNEL_PORTS = 4
@@ -20,30 +20,15 @@ COUNTERS = (
     "events_lost",
 )
 
-_MAPPED = bytes(10) + b"\xff\xff"
 _SETTINGS = struct.Struct(f"=8sQI4x{MAX_TUNNEL_PORTS}H{MAX_TUNNEL_PORTS}BI")
 _LABEL = struct.Struct("=H2xI")
-_FLOW_KEY = struct.Struct("!16s16s16sIHHB7x")
 _FLOW = struct.Struct("=5Q")
-_FLOW_SLOT = struct.Struct(f"{_FLOW_KEY.size}s{_FLOW.size}s")
+_FLOW_SLOT = struct.Struct(f"{FLOW_KEY.size}s{_FLOW.size}s")
 _PEER_EVENT = struct.Struct("!4xH2x16s16s")
-_ELEPHANT_EVENT = struct.Struct(f"=4xH2x{_FLOW_KEY.size}s{_FLOW.size}sI4x")
+_ELEPHANT_EVENT = struct.Struct(f"=4xH2x{FLOW_KEY.size}s{_FLOW.size}sI4x")
 _ECHO_EVENT = struct.Struct("!4x4s16s3xB4xI2xHQIIQ")
 _HOP_EVENT = struct.Struct("!4xHH16s16s")
 _DEPARTURE_EVENT = struct.Struct("=4xI16sI")
-
-
-def pack_address(text: str) -> bytes:
-    if ":" in text:
-        return socket.inet_pton(socket.AF_INET6, text)
-    return _MAPPED + socket.inet_aton(text)
-
-
-@lru_cache(4096)
-def unpack_address(packed: bytes) -> str:
-    if packed.startswith(_MAPPED):
-        return socket.inet_ntoa(packed[12:])
-    return socket.inet_ntop(socket.AF_INET6, packed)
 
 
 def pack_settings(
@@ -83,24 +68,6 @@ def unpack_elephant(value: bytes) -> tuple[Label, int]:
 def pack_detour(labels: Sequence[Label]) -> bytes:
     labels = labels[:MAX_DETOUR_LABELS]
     return struct.pack("=I4x", len(labels)) + b"".join(label.pack() for label in labels)
-
-
-class InnerFlowKey(NamedTuple):
-    """A tenant's flow, by its inner headers and the host that it is tunnelled to."""
-
-    peer: str
-    source: str
-    destination: str
-    vni: int
-    source_port: int
-    destination_port: int
-    protocol: int
-
-    @classmethod
-    def unpack(cls, packed: bytes) -> "InnerFlowKey":
-        peer, source, destination, vni, *rest = _FLOW_KEY.unpack(packed)
-        addresses = unpack_address(peer), unpack_address(source), unpack_address(destination)
-        return cls(*addresses, vni >> 8, *rest)
 
 
 class FlowCounts(NamedTuple):

@@ -8,16 +8,16 @@ from typing import Any
 from tpm.edge.datapath import Gauges, LinkGauges
 from tpm.edge.overlay.elephants import FORGET_S, Elephant
 from tpm.edge.overlay.inspection import known_peer, probe, top_hop_decides
-from tpm.edge.overlay.layout import FlowCounts, InnerFlowKey
+from tpm.edge.overlay.layout import FlowCounts
 from tpm.edge.overlay.peers import PathState, Progress
 from tpm.edge.overlay.routers import group_addresses
 from tpm.edge.overlay.session import OverlaySession
+from tpm.edge.tc.flow_key import InnerFlowKey
 from tpm.schemes.paths import TunnelPath
 
 MAX_LINK_SERIES = 64
 """Metrics name at most this many links: the failed ones, and then the busiest."""
 
-_PROTOCOLS = {1: "icmp", 6: "tcp", 17: "udp", 58: "icmpv6"}
 _PEERS_SHOWN = 64
 
 
@@ -200,16 +200,7 @@ def _nodes(session: OverlaySession, peer: str, path: object) -> list[str]:
 
 
 def _name(key: InnerFlowKey) -> dict[str, Any]:
-    has_ports = bool(key.source_port or key.destination_port)
-    return {
-        "vni": key.vni,
-        "protocol": _PROTOCOLS.get(key.protocol, str(key.protocol or "other")),
-        "src": key.source,
-        "src_port": key.source_port if has_ports else None,
-        "dst": key.destination,
-        "dst_port": key.destination_port if has_ports else None,
-        "host": key.peer,
-    }
+    return {"vni": key.vni, **key.five_tuple(), "host": key.peer}
 
 
 def _elephant(session: OverlaySession, elephant: Elephant, now_s: float) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from tpm.ebpf.maps import Map, RingBuffer
 from tpm.edge.overlay import layout
 from tpm.edge.overlay.layout import FlowCounts, Label
+from tpm.edge.tc.flow_key import pack_address, unpack_address
 from tpm.wire.tunnel_format import TunnelKind
 
 
@@ -33,7 +34,7 @@ class Steering:
     def set_addresses(self, addresses: Iterable[str]) -> None:
         """Only tunnels from these addresses are steered, and only probes to them are answered."""
         table = self._maps["tpm_addresses"]
-        wanted = set(sorted(map(layout.pack_address, addresses))[: table.size])
+        wanted = set(sorted(map(pack_address, addresses))[: table.size])
         held = {key for key, _ in table.items()}
         for key in held - wanted:
             table.discard(key)
@@ -70,14 +71,14 @@ class Steering:
         self._maps["tpm_elephants"].discard(key)
 
     def detoured_peers(self) -> list[str]:
-        return [layout.unpack_address(key) for key, _ in self._maps["tpm_detours"].items()]
+        return [unpack_address(key) for key, _ in self._maps["tpm_detours"].items()]
 
     def set_detour(self, peer: str, labels: Sequence[Label]) -> None:
         """Spread the peer's unlabelled flows over these labels; with none, leave them alone."""
         if labels:
-            self._maps["tpm_detours"][layout.pack_address(peer)] = layout.pack_detour(labels)
+            self._maps["tpm_detours"][pack_address(peer)] = layout.pack_detour(labels)
         else:
-            self._maps["tpm_detours"].discard(layout.pack_address(peer))
+            self._maps["tpm_detours"].discard(pack_address(peer))
 
     def counters(self) -> dict[str, int]:
         table = self._maps["tpm_counters"]

@@ -8,7 +8,7 @@ from typing import NoReturn
 
 from tpm.ebpf.programs import LoadedObject
 from tpm.edge.overlay import attach
-from tpm.edge.overlay.interfaces import (
+from tpm.edge.tc.interfaces import (
     HostInterfaces,
     read_interfaces,
     require_uplinks,
@@ -72,13 +72,14 @@ class Uplinks:
                     stale.clear()
                     await self.read()
                     changed()
-                try:
-                    require_uplinks(self.host, self.names)
-                    counters["filter_changes"] += attach.attach(programs, self.host)
-                except (TpmError, OSError) as error:  # an interface may go at any moment
-                    report(str(error))
-                else:
-                    report(None)
+                    try:
+                        require_uplinks(self.host, self.names)
+                        counters["filter_changes"] += attach.attach(programs, self.host)
+                    except (TpmError, OSError) as error:  # an interface may go at any moment
+                        report(str(error))
+                        stale.set()
+                    else:
+                        report(None)
                 await asyncio.sleep(_SETTLE_S if was_stale else 0)
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(AUDIT_S):

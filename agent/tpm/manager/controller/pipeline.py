@@ -182,7 +182,7 @@ def route_group(group_id: int, hops: tuple[Hop, ...], datapath_id: int) -> Group
     widest = max(hops, key=slots.__getitem__)
     weights = [(hop, slots[hop] - (hop is widest)) for hop in hops] + [(widest, 1)]
     buckets = (Bucket(actions.output(openflow_port(hop.port)), n) for hop, n in weights if n)
-    return Group(group_id, tuple(buckets), zlib.crc32(datapath_id.to_bytes(8)), weighted=True)
+    return Group(group_id, tuple(buckets), zlib.crc32(datapath_id.to_bytes(8)))
 
 
 def _slots(shares: list[float]) -> list[int]:

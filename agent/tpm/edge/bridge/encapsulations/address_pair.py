@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any, ClassVar
 
 from tpm.edge.bridge.encapsulations.port_address import PORTS_LEFT, ROUTE, PortAddress
-from tpm.edge.bridge.pins import set_label
+from tpm.edge.bridge.new_flows import set_label
 from tpm.edge.bridge.pipeline import HOST_PORT, LOCATOR, Stage
 from tpm.edge.bridge.ports import Ports
 from tpm.edge.daemon.config import BridgeConfig

@@ -5,12 +5,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
-from tpm.edge.bridge.pins import set_label
+from tpm.edge.bridge.new_flows import set_label
 from tpm.edge.bridge.pipeline import Stage
 from tpm.edge.bridge.ports import Bridge, Ports
 from tpm.edge.channels.base import Channel, Services
 from tpm.edge.daemon.config import BridgeConfig
 from tpm.errors import InputError
+from tpm.ovs.monitor import TableChange
 from tpm.ovs.openflow import OpenFlowConnection
 from tpm.ovs.rules import Group, Rule
 from tpm.schemes.base import Scheme
@@ -39,7 +40,7 @@ class Encapsulation(ABC):
     channels: ClassVar[tuple[str, ...]] = ()
     """The channels that schemes on this encapsulation need, as `module:Class`."""
     watched: ClassVar[tuple[Stage, ...]] = ()
-    """The tables whose changes OVS is to report at once. With PINS, a new flow prompts a poll."""
+    """The tables whose changes OVS is to report at once."""
 
     def __init__(self, config: BridgeConfig, scheme: Scheme[Any]) -> None:
         self.config = config
@@ -47,6 +48,7 @@ class Encapsulation(ABC):
         self.topology = config.topology
         self.host = config.file.host
         self.locator = Locator.of(self.topology, self.host)
+        self.rate_bps = self.topology.link_at(self.topology.attachment(self.host)).rate_bps
         if config.file.tenants.site_vlans and not self.serves_site_vlans:
             raise InputError(
                 f"{config.file.scheme} reaches only hosts with an agent; "
@@ -68,6 +70,13 @@ class Encapsulation(ABC):
 
     def failed_over(self) -> None:  # noqa: B027
         """Frames now leave and arrive by another link than before."""
+
+    def notice(self, change: TableChange) -> None:  # noqa: B027
+        """Look at a change to one of the `watched` tables."""
+
+    def usable_trees(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The VLANs that untagged tenants' flows may be pinned to, and tagged tenants'."""
+        return (), ()
 
     def live_uplinks(self) -> list[int]:
         """The host's ports that the scheme does not avoid; all of them, if it avoids all."""
@@ -92,6 +101,10 @@ class Encapsulation(ABC):
     @abstractmethod
     def path(self, label: int, destination: str) -> Path | None:
         """The inverse of `label`; None if the label means nothing in this topology."""
+
+    @abstractmethod
+    def locate(self, address: bytes, vlan: int) -> Locator | None:
+        """The host that frames with this outer destination go to, if that is known."""
 
     def choose(self, path: Path) -> bytes:
         """The actions that give a new flow this path's label."""

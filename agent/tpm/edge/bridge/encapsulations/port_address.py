@@ -13,11 +13,9 @@ from typing import Any, ClassVar
 
 from tpm.edge.bridge.encapsulations.base import Encapsulation
 from tpm.edge.bridge.learning import forget_destination, learn_remote
-from tpm.edge.bridge.pins import set_label
+from tpm.edge.bridge.new_flows import set_label
 from tpm.edge.bridge.pipeline import (
     ADDRESSED,
-    ELEPHANT,
-    FLOW_ID,
     HOST_PORT,
     LABEL,
     LOCATOR,
@@ -44,8 +42,6 @@ _LABEL_TO_WIRE = {
     **{Bits(LABEL.field, 128 - 32 * word, 32): Bits(f"nsh_c{word}", 0, 32) for word in (1, 2, 3)},
     PORTS_LEFT: Bits("nsh_si", 0, 8),
     VLAN: _WIRE_VLAN,
-    FLOW_ID: Bits("nsh_c4", wire.FLOW_ID_SHIFT, 16),
-    ELEPHANT: Bits("nsh_c4", wire.ELEPHANT_MARK.bit_length() - 1, 1),
 }
 _OUTER_SOURCE, _OUTER_DESTINATION = Bits("eth_src", 0, 24), Bits("eth_dst", 0, 24)
 _NSH_OF_ETHERNET = {"eth_type": wire.DATA_ETHERTYPE, "vlan_vid": 0, "nsh_mdtype": 1, "nsh_np": 3}
@@ -72,6 +68,9 @@ class PortAddress(Encapsulation):
         except KeyError:
             return None
         return path.prefix(len(route)) if route and path.end == destination else None
+
+    def locate(self, address: bytes, vlan: int) -> Locator | None:
+        return Locator.unpack(int.from_bytes(address))
 
     def choose(self, path: Path) -> bytes:
         """One group serves all hosts of a ToR, as OVS copies in the last port from the locator."""

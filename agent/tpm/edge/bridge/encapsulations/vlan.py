@@ -16,14 +16,16 @@ from functools import partial
 from typing import Any
 
 from tpm.edge.bridge.encapsulations.base import Encapsulation
-from tpm.edge.bridge.learning import learn_remote
-from tpm.edge.bridge.pins import set_label
+from tpm.edge.bridge.learning import learn_remote, learnt_address
+from tpm.edge.bridge.new_flows import set_label
 from tpm.edge.bridge.pipeline import (
     ETH_DST,
     ETH_SRC,
     LABEL,
     LINK_LOCAL,
+    LOCATOR,
     ON_TREE,
+    PLACE,
     REMOTE,
     SENDER,
     SIDE,
@@ -51,8 +53,9 @@ from tpm.ovs.actions import (
     set_field,
     to_controller,
 )
-from tpm.ovs.codec import ofp
+from tpm.ovs.codec import find_set_register, ofp
 from tpm.ovs.dumps import dump_rules
+from tpm.ovs.monitor import TableChange
 from tpm.ovs.openflow import OpenFlowConnection
 from tpm.ovs.ovsdb import Transaction
 from tpm.ovs.rules import LEARNT, Rule, rule
@@ -61,7 +64,7 @@ from tpm.schemes.host.tpm import Stp
 from tpm.schemes.host.tpm.routes import TreePath
 from tpm.schemes.trees.plan import UNTAGGED
 from tpm.topology import Path
-from tpm.wire.format import SIGNAL_ETHERTYPE
+from tpm.wire.format import SIGNAL_ETHERTYPE, Locator
 from tpm.wire.trees import TAG_BYTES, Prefix
 
 TREE = Bits(LABEL.field, 32, 12)
@@ -83,13 +86,13 @@ class VlanTrees(Encapsulation):
     channels = (
         "tpm.edge.channels.trees.echoes:Echoes",
         "tpm.edge.channels.trees.broker:UsageSharing",
-        "tpm.edge.channels.trees.starts:Starts",
     )
-    watched = (Stage.PINS, Stage.LOCATIONS)
+    watched = (Stage.LOCATIONS,)
     scheme: Stp[Any]
 
     def __init__(self, config: BridgeConfig, scheme: Scheme[Any]) -> None:
         super().__init__(config, scheme)
+        self._locators: dict[tuple[bytes, int], Locator] = {}
         self._site_vlans = sorted(set(config.file.tenants.site_vlans))
         if taken := set(self._site_vlans).intersection(self.scheme.plan.vlans):
             raise InputError(
@@ -111,6 +114,7 @@ class VlanTrees(Encapsulation):
 
     async def take_over(self, connection: OpenFlowConnection) -> None:
         """Check the trees under the old rules, so that tagged tenants never meet closed ones."""
+        self._locators.clear()  # OVS is about to list them
         if not self._tag_check.open_trees and await dump_rules(connection, Stage.SEND):
             await self._tag_check.check_all()
 
@@ -119,6 +123,22 @@ class VlanTrees(Encapsulation):
 
     def failed_over(self) -> None:
         self._announcer.announce_new_port()
+
+    def notice(self, change: TableChange) -> None:
+        """A tag does not say which host a frame is for, so the agent follows what OVS learns."""
+        if not change.priority or (address := learnt_address(change)) is None:
+            return
+        place = 0 if change.removed else find_set_register(change.instructions, PLACE.field)
+        if SIDE.get(place) == REMOTE:
+            self._locators[address] = Locator.unpack(LOCATOR.get(place))
+        else:
+            self._locators.pop(address, None)
+
+    def locate(self, address: bytes, vlan: int) -> Locator | None:
+        return self._locators.get((address, vlan))
+
+    def usable_trees(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return tuple(self.scheme.plan.vlans), tuple(self._tag_check.open_trees)
 
     def basis(self) -> object:
         return self.scheme.flood_vlans(), self._tag_check.open_trees

@@ -14,9 +14,8 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple, NoReturn
 
-from tpm.edge.bridge.pipeline import ETH_DST, VLAN, Stage
+from tpm.edge.bridge.learning import learnt_address
 from tpm.edge.channels.base import Channel, Services
-from tpm.ovs import codec
 from tpm.ovs.monitor import TableChange
 from tpm.ovs.rules import LEARNT
 from tpm.schemes.trees.plan import UNTAGGED
@@ -78,13 +77,9 @@ class Announcer(Channel):
         self._start_over(self._addresses)
 
     def notice(self, change: TableChange) -> None:
-        if change.table != Stage.LOCATIONS or not change.priority:
+        if not change.priority or (learnt := learnt_address(change)) is None:
             return
-        mac = codec.read_match(change.match).get(ETH_DST.field)
-        register = codec.find_register(change.match, VLAN.field)
-        if not isinstance(mac, str) or register is None:
-            return
-        address = _Address(bytes.fromhex(mac.replace(":", "")), VLAN.get(register))
+        address = _Address(*learnt)
         if change.removed or change.cookie == LEARNT:  # a tenant's cookie also names its port
             self._addresses.pop(address, None)
         else:

@@ -45,6 +45,7 @@ _ROUND_TRIPS = 4
 
 class Adaptive(Scheme[AdaptiveSettings]):
     settings_type = AdaptiveSettings
+    flowlets = True
 
     def __init__(self, source: PathSource, settings: AdaptiveSettings, rng: random.Random) -> None:
         super().__init__(source, settings, rng)

@@ -117,11 +117,15 @@ def require_uplinks(host: HostInterfaces, names: Sequence[str]) -> None:
                 f"{interface.name} is not an Ethernet interface; "
                 "set overlay.uplinks to the cards, bonds or VLANs by which tunnel packets leave"
             )
-        if host.ingress_qdiscs.get(interface.ifindex) == "ingress":
-            raise SetupError(
-                f"{interface.name} has an `ingress` qdisc, which leaves no room for `clsact`; "
-                "move its filters to a `clsact` qdisc, which serves both directions"
-            )
+        require_room_for_clsact(host, interface)
+
+
+def require_room_for_clsact(host: HostInterfaces, interface: Interface) -> None:
+    if host.ingress_qdiscs.get(interface.ifindex) == "ingress":
+        raise SetupError(
+            f"{interface.name} has an `ingress` qdisc, which leaves no room for `clsact`; "
+            "move its filters to a `clsact` qdisc, which serves both directions"
+        )
 
 
 def uplink_rate_bps(uplinks: Sequence[str]) -> int:

@@ -1,0 +1,1 @@
+"""What both datapaths need to keep tc programs on a host's uplinks, and to read their tables."""
