@@ -9,7 +9,13 @@ import pytest
 from tests.labs import unique_name
 from tests.pages import blocks, run_shell
 from tests.support import CHECKOUT, needs_root, tpmctl
-from tpm.edge.daemon.config import BridgeFile, BridgeSection, TenantsSection, load_config
+from tpm.edge.daemon.config import (
+    BridgeFile,
+    BridgeSection,
+    OverlaySection,
+    TenantsSection,
+    load_config,
+)
 from tpm.lab.processes import search_path
 from tpm.schemes.registry import SCHEMES, scheme_type
 from tpm.topology import load_topology
@@ -37,7 +43,7 @@ def test_links_lead_somewhere(page):
 
 def test_every_key_and_setting_is_documented():
     manual = "".join(page.read_text() for page in PAGES)
-    models = [BridgeFile, BridgeSection, TenantsSection]
+    models = [BridgeFile, BridgeSection, TenantsSection, OverlaySection]
     models += (scheme_type(name).settings_type for name in SCHEMES)
     keys = {key for model in models for key in model.model_fields} - {
         "bridge",

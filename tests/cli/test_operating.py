@@ -208,8 +208,8 @@ def test_install_writes_units_for_this_environment_and_keeps_a_configuration(tmp
     assert load_config(config / "agent.toml").file.overlay.uplinks == ("eth1",)
 
     common, _, bridge = edited.partition("\n[overlay]")
-    bridge = bridge.partition("\n#\n")[2].replace('"topology.yaml"', '"fattree:4"')
-    (config / "agent.toml").write_text(common + bridge.replace("\n# ", "\n").removeprefix("# "))
+    bridge = bridge.partition("\n#\n#")[2].replace('"topology.yaml"', '"fattree:4"')
+    (config / "agent.toml").write_text(common + "\n" + bridge.replace("\n# ", "\n"))
     assert load_config(config / "agent.toml").topology.name == "fattree:4"
 
     if shutil.which("systemd-analyze"):

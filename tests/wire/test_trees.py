@@ -26,7 +26,7 @@ def test_frames_are_what_the_layers_define():
 def test_an_echo_is_read_back_unless_it_is_cut_short(tree, nonce, length):
     whole = length >= (34 if tree else 30)
     signal = read_tree_signal(trees.echo(HERE, tree, THERE, nonce)[:length])
-    assert signal == ((TreeKind.ECHO, tree, nonce) if whole else None)
+    assert signal == ((TreeKind.ECHO, tree, nonce, 0, HERE) if whole else None)
 
 
 @given(st.binary(max_size=80))

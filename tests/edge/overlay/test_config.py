@@ -2,8 +2,12 @@
 
 import pytest
 
+from tests.edge.overlay.kernel import two_hosts
+from tests.support import needs_root
 from tpm.edge.daemon.config import load_config
 from tpm.errors import InputError, SetupError
+from tpm.lab.processes import batch
+from tpm.switches.namespace import call_in
 
 GOOD = 'version = 1\nrate = "25G"\n\n[overlay]\nuplinks = ["lo"]\n'
 
@@ -49,9 +53,14 @@ def test_a_mistake_is_named_with_its_line(load, old, new, line, cause):
     assert cause in str(caught.value)
 
 
-@pytest.mark.parametrize(
-    ("uplink", "advice"), [("lo", 'like rate = "25G"'), ("absent0", "set overlay.uplinks")]
-)
-def test_without_a_rate_the_uplink_must_exist_and_know_its_speed(load, uplink, advice):
-    with pytest.raises(SetupError, match=advice):
+@pytest.mark.parametrize("uplink", ["lo", "absent0"])
+def test_without_a_rate_the_uplink_must_be_a_card(load, uplink):
+    with pytest.raises(SetupError, match=r"set overlay\.uplinks"):
         load(f'version = 1\n[overlay]\nuplinks = ["{uplink}"]')
+
+
+@needs_root
+def test_a_rate_is_asked_for_where_the_uplink_has_no_speed(load):
+    with two_hosts() as (host, _), pytest.raises(SetupError, match='like rate = "25G"'):
+        batch("ip", host, ["link add empty type bridge"])
+        call_in(host, lambda: load('version = 1\n[overlay]\nuplinks = ["empty"]'))

@@ -1,10 +1,13 @@
 """What the tc programs do with probes."""
 
+import socket
 import time
 
 import pytest
-from scapy.layers.inet import UDP
+from scapy.layers.inet import UDP, in4_chksum
+from scapy.layers.inet6 import in6_chksum
 from scapy.layers.l2 import Ether
+from scapy.utils import checksum
 
 from tests.edge.overlay.kernel import (
     LOCAL,
@@ -49,11 +52,11 @@ def request(key, kind="vxlan", sequence=1, flags=ProbeFlag.WANTS_ECHO):
 
 
 def has_sound_checksums(frame):
-    again = Ether(frame)
-    again[UDP].chksum = None
-    if "IP" in again:
-        again["IP"].chksum = None
-    return bytes(again) == frame
+    packet = Ether(frame)[UDP].underlayer
+    header, datagram = packet.original[: -packet[UDP].len], packet.original[-packet[UDP].len :]
+    if packet.version == 6:
+        return in6_chksum(socket.IPPROTO_UDP, packet, datagram) == 0
+    return checksum(header) == in4_chksum(socket.IPPROTO_UDP, packet, datagram) == 0
 
 
 @pytest.mark.parametrize("version", [4, 6])

@@ -57,8 +57,8 @@ class HostSetup:
         self.devices: list[Device] = []
         self._raised: set[tuple[int, object]] = set()
         """The devices that have been set up, each as its index and OVS's opening of it."""
-        self._outlived: set[object] = set()
-        """OVS's openings of devices that have gone since."""
+        self._gone: set[str] = set()
+        """The devices that have gone while OVS had them open."""
         self._refusal: str | None = None
         self._changed = asyncio.Event()
 
@@ -120,15 +120,16 @@ class HostSetup:
         devices = await read_devices(section.uplinks, bridge)
         present = {(d.index, bridge.opening_of(d.name)): d for d in chain(*devices.values())}
         indexes = {index for index, _ in present}
-        self._outlived |= {opening for index, opening in self._raised if index not in indexes}
+        self._gone |= {device.name for device in self.devices if device.index not in indexes}
+        self.devices = [device for device in self.devices if device.index in indexes]
         self._raised &= present.keys()
         check_devices(self._encapsulation, devices)
         if new := present.keys() - self._raised:
             for index, opening in new:
                 device = present[index, opening]
                 # The kernel datapath takes up a device that returns. The userspace one does not.
-                if bridge.userspace and opening and opening in self._outlived:
-                    self._outlived.remove(opening)
+                if bridge.userspace and opening and device.name in self._gone:
+                    self._gone.remove(device.name)
                     await bridge.reopen(device.name)  # which prompts another pass
                 else:
                     await raise_device(device, section.uplink_mtu)
