@@ -1,7 +1,7 @@
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: setup demo test test-oldest test-vm lint p4 bpf
+.PHONY: setup demo test test-oldest test-vm lint deb p4 bpf
 
 setup: $(VENV)/installed
 	@scripts/install-packages
@@ -25,7 +25,7 @@ test: setup
 test-oldest: setup
 	scripts/test-oldest
 
-test-vm: setup
+test-vm: setup deb
 	@scripts/install-packages debootstrap e2fsprogs qemu-system-x86
 	$(BIN)/pytest -x tests/vm
 
@@ -34,6 +34,12 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+deb:
+	@scripts/install-packages debhelper lintian
+	debian/rules clean
+	debian/rules binary
+	debian/rules clean
 
 p4:
 	scripts/build-p4

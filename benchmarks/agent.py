@@ -19,6 +19,7 @@ from tpm.lab.hosts import Host, hosts_of
 from tpm.lab.processes import batch, inside, run
 from tpm.schemes.registry import DEFAULT_SCHEME
 from tpm.topology import load_topology
+from tpm.wire.format import OVERHEAD_BYTES
 from tpm.workload import load_workload
 
 app = typer.Typer(add_completion=False)
@@ -75,24 +76,32 @@ def overhead(rounds: int = 5, seconds: int = 2):
 
 
 @app.command()
-def elephants(trials: int = 20):
+def elephants(fabric: str = "kernel", trials: int = 20):
     """From the datagram that crosses the threshold until the agent calls the flow an elephant."""
     rng, delays_s = random.Random(0), []
-    with lab_of("leafspine:2,2,1", DEFAULT_SCHEME) as lab:
+    with lab_of("leafspine:2,2,1", DEFAULT_SCHEME, fabric=fabric) as lab:
         host, target = Host(lab, "h0"), (lab.tenant_address("h1"), 9)
         threshold = host.ask("status")["settings"]["elephant_bytes"]
+        wire_bytes = 1300 + 42 + (50 if lab.plan.routed else OVERHEAD_BYTES)
         ping(lab.tenant_namespace("h0"), target[0])
-        for trial in range(trials):
-            time.sleep(rng.uniform(0, 2))  # at any phase of the timers, busy and idle
+
+        def is_found(sender):
+            flows = host.ask("flows", elephants_only=True)["flows"]
+            return any(flow["src_port"] == sender.getsockname()[1] for flow in flows)
+
+        for _ in range(trials):
+            time.sleep(rng.uniform(0, 1))  # at any phase of the timers, busy and idle
             with socket_in(lab.tenant_namespace("h0"), kind=socket.SOCK_DGRAM) as sender:
-                # The first datagram makes the pin, and is not counted.
-                for _ in range(threshold // 1400 + 2):
+                for _ in range((threshold - 1) // wire_bytes):
+                    sender.sendto(bytes(1300), target)
                     time.sleep(0.002)
-                    sender.sendto(bytes(1400 - 42), target)
-            crossed_s = time.monotonic()
-            wait_until(lambda n=trial: host.ask("status")["counters"].get("elephants", 0) > n)
+                assert not is_found(sender)
+                crossed_s = time.monotonic()
+                sender.sendto(bytes(1300), target)
+                while not is_found(sender) and time.monotonic() < crossed_s + 1:
+                    pass
             delays_s.append(time.monotonic() - crossed_s)
-    print(f"found after {fmean(delays_s):.2f} s on average, and {max(delays_s):.2f} s at most")
+    print(f"median {1e3 * median(delays_s):.1f} ms, worst {1e3 * max(delays_s):.1f} ms")
 
 
 @app.command()

@@ -24,7 +24,9 @@ def checksums(overlay):
     for part in range(PARTS):
         version = 6 if part % 2 else 4
         overlay.tunnel(version)
-        found = overlay.run_module("sweep", ENDPOINTS[version][1], 2000 + part * FLOWS, FLOWS, 1)
+        found = overlay.guest.run_module(
+            "sweep", ENDPOINTS[version][1], 2000 + part * FLOWS, FLOWS, 1
+        )
         assert found.pop("steered")
         total.update(found)
         print(f"after IPv{version}:", dict(total), flush=True)
@@ -33,7 +35,7 @@ def checksums(overlay):
 def cost(overlay):
     overlay.cable_directly()
     overlay.tunnel(4)
-    for name, rates in overlay.run_module("cost", 5).items():
+    for name, rates in overlay.guest.run_module("cost", 5).items():
         print(f"{name}: {rates}, or {rates['with'] / rates['without']:.3f}", flush=True)
 
 

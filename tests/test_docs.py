@@ -21,7 +21,12 @@ from tpm.schemes.registry import SCHEMES, scheme_type
 from tpm.topology import load_topology
 
 DOCS = CHECKOUT / "docs"
-PAGES = [CHECKOUT / "README.md", CHECKOUT / "bmv2/README.md", *sorted(DOCS.glob("*.md"))]
+PAGES = [
+    CHECKOUT / "README.md",
+    CHECKOUT / "CONTRIBUTING.md",
+    CHECKOUT / "bmv2/README.md",
+    *sorted(DOCS.rglob("*.md")),
+]
 
 
 def example(page, language):
@@ -51,6 +56,13 @@ def test_every_key_and_setting_is_documented():
         "schemes",
     }
     assert {key for key in keys | set(SCHEMES) if f"`{key}`" not in manual} == set()
+
+
+def test_the_map_of_the_p4_program_names_every_table_register_and_counter():
+    source = "".join(file.read_text() for file in CHECKOUT.glob("p4src/*.p4"))
+    names = re.findall(r"(?:table|(?:register|counter)<.*>\(.*\)) (\w+)(?: {|;)", source)
+    page = (CHECKOUT / "bmv2/README.md").read_text()
+    assert len(names) > 10 and [name for name in names if f"`{name}`" not in page] == []
 
 
 def test_the_configuration_example_loads(tmp_path):

@@ -152,7 +152,7 @@ def test_a_missing_extra_is_named():
     command = [sys.executable, "-c", code, "p4", "fattree:4"]
     result = subprocess.run(command, capture_output=True, text=True, check=False)
     assert result.returncode == 2
-    assert "pip install 'tpm-agent[bmv2]'" in result.stderr
+    assert "pip install '.[bmv2]'" in result.stderr
 
 
 @needs_extra

@@ -8,6 +8,7 @@ import contextlib
 import json
 import socket
 import subprocess
+from pathlib import Path
 
 from tests.labs import unique_name
 from tests.support import wait_until
@@ -54,6 +55,13 @@ class Guest:
 
     def write(self, file, text):
         self.run(f"mkdir -p $(dirname {file}); cat >{file} <<'END-OF-FILE'\n{text}\nEND-OF-FILE")
+
+    def run_module(self, name, *arguments):
+        """Run a module of the folder `inside`, and return the JSON that it prints."""
+        for source in Path(__file__).with_name("inside").glob("*.py"):
+            self.write(f"/run/inside/{source.name}", source.read_text())
+        words = " ".join(map(str, arguments))
+        return json.loads(self.run(f"/opt/tpm-agent/bin/python /run/inside/{name}.py {words}"))
 
     def journal(self):
         logs = "journalctl -n 30 -o short-monotonic; tail /var/log/openvswitch/ovs-vswitchd.log"

@@ -1,4 +1,4 @@
-"""A Debian disk image with the wheel installed, from this machine's own apt and pip sources.
+"""A Debian disk image with the wheel installed and the package at hand, from this machine's sources.
 
 The base system is kept in the checkout's `.vm_cache`. The wheel is built and installed anew for
 each run, in a chroot, where that takes seconds rather than the minutes it takes under emulation.
@@ -44,14 +44,21 @@ class Image(NamedTuple):
 def build(directory):
     root = _base_system()
     _install_wheel(root)
+    shutil.copy(package(), root / "root/tpm-agent.deb")
     here = Path(__file__).parent
     shutil.copy(here / "shell.py", root / "usr/local/sbin")
     shutil.copy(here / "shell.service", root / "etc/systemd/system")
     _run("systemctl", f"--root={root}", "enable", "shell")
     _run("systemctl", f"--root={root}", "mask", *_SLOW_AND_NEEDLESS)
     disk = directory / "disk.img"
-    _run("mke2fs", "-q", "-t", "ext4", "-d", root, disk, "2G")
+    _run("mke2fs", "-q", "-t", "ext4", "-d", root, disk, "3G")
     return Image(next(root.glob("boot/vmlinuz-*")), disk)
+
+
+def package():
+    built = sorted(CHECKOUT.glob("dist/tpm-agent_*.deb"), key=os.path.getmtime)
+    assert built, "run `make deb` first"
+    return built[-1]
 
 
 def manual_commands(beginning):

@@ -9,9 +9,7 @@ An uplink is called `uplink` whether it is a card, a bond or a VLAN.
 
 import contextlib
 import json
-from pathlib import Path
 
-PYTHON = "/opt/tpm-agent/bin/python"
 ENDPOINTS = {4: ("10.1.0.2", "10.2.0.2"), 6: ("fd01::2", "fd02::2")}
 RATE_BPS = 10_000_000
 FAR_TENANT = "192.168.0.2"
@@ -146,14 +144,6 @@ class Overlay:
 
     def clock_s(self):
         return float(self.guest.run("echo $EPOCHREALTIME"))
-
-    def run_module(self, name, *arguments):
-        """Run a module of this folder in the guest, and return the JSON that it prints."""
-        for module in (name, "programs"):
-            source = Path(__file__).with_name("inside") / f"{module}.py"
-            self.guest.write(f"/run/inside/{module}.py", source.read_text())
-        words = " ".join(map(str, arguments))
-        return json.loads(self.guest.run(f"{PYTHON} /run/inside/{name}.py {words}"))
 
     def _recable(self, script):
         unplug = "for n in near far router; do ip -n $n link delete group 7 || true; done"

@@ -6,6 +6,7 @@ from scapy.layers.l2 import Ether
 from tests import isolation
 from tests.labs import Tenant, Wire, ping
 from tests.support import wait_until
+from tests.vm.bridges import bridges_in
 from tests.vm.guest import CARDS, PATIENCE_S
 from tests.vm.hypervisor import MTU, hypervisor_of
 from tpm.lab.cabling import veth
@@ -62,6 +63,15 @@ def test_under_port_addresses_tso_is_turned_off_and_restored_and_nothing_leaks(g
         guest.wait_until(f"{TSO} | grep 'offload: off'")
         search_for_leaks(guest, host)
     assert guest.run(TSO).split()[1] == "on"
+
+
+@pytest.mark.parametrize("scheme", ["tpm", "adaptive"])
+def test_hundreds_of_new_flows_add_no_flow_to_the_kernel_datapath(guest, scheme):
+    with bridges_in(guest, scheme) as bridges:
+        bridges.measure(rounds=1)
+        counters = bridges.ask("status")["counters"]
+        assert counters["flows"] > 500 and counters["elephants"]
+        assert "udp(" not in guest.run("ovs-appctl dpctl/dump-flows")
 
 
 class TestTpm:

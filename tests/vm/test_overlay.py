@@ -19,7 +19,7 @@ def test_no_shape_of_packet_is_steered_into_a_wrong_checksum(overlay, version):
     overlay.stop_agents()
     overlay.cable_directly()
     overlay.tunnel(version)
-    found = overlay.run_module("sweep", ENDPOINTS[version][1], 2000, 1, 7)
+    found = overlay.guest.run_module("sweep", ENDPOINTS[version][1], 2000, 1, 7)
     assert found["steered"]
     assert (found["arrived"], found["checksum_errors"]) == (found["sent"], 0)
     assert found["ambiguous_unsteered"] == found["ambiguous"] > 0

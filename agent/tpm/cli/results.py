@@ -94,7 +94,7 @@ def prepare_report(folder: Path | None) -> None:
     if folder is None:
         return
     if not find_spec("matplotlib"):
-        raise SetupError("--report needs matplotlib: pip install 'tpm-agent[plots]'")
+        raise SetupError("--report needs matplotlib; in a checkout, pip install '.[plots]'")
     try:
         folder.mkdir(parents=True, exist_ok=True)
         TemporaryFile(dir=folder).close()

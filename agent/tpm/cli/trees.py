@@ -112,7 +112,7 @@ def _check_outputs(output: Path | None, draw: Path | None) -> None:
     if draw and draw.suffix.lower() not in PICTURE_SUFFIXES:
         raise InputError(f"a picture's name must end in {', '.join(PICTURE_SUFFIXES)}", draw)
     if draw and not find_spec("matplotlib"):
-        raise SetupError("--draw needs matplotlib: pip install 'tpm-agent[plots]'")
+        raise SetupError("--draw needs matplotlib; in a checkout, pip install '.[plots]'")
 
 
 def _pairs(links: frozenset[Branch]) -> list[tuple[str, str]]:

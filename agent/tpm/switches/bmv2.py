@@ -17,7 +17,7 @@ _FIRST_THRIFT_PORT = 9090
 def require_extra() -> None:
     """Call this before importing `tpm.switches.p4runtime`."""
     if not all(map(find_spec, ("grpc", "p4runtime_sh"))):
-        raise SetupError("P4Runtime needs the extra bmv2; run: pip install 'tpm-agent[bmv2]'")
+        raise SetupError("P4Runtime needs the extra bmv2; in a checkout, pip install '.[bmv2]'")
 
 
 def find_program() -> str:

@@ -20,13 +20,13 @@ def main() -> None:
     logging.getLogger().addHandler(systemd.log_handler())
     try:
         with contextlib.suppress(KeyboardInterrupt, asyncio.CancelledError):
-            _run(_parse_arguments())
+            _run(make_parser().parse_args())
     except TpmError as error:
         print(f"tpm-agent: {error}", file=sys.stderr)
         sys.exit(error.exit_status)
 
 
-def _parse_arguments() -> argparse.Namespace:
+def make_parser() -> argparse.ArgumentParser:
     from tpm.edge.daemon.config import DEFAULT_FILE, FILE_VARIABLE
 
     parser = argparse.ArgumentParser(
@@ -50,7 +50,7 @@ def _parse_arguments() -> argparse.Namespace:
         "--remove", action="store_true", help="undo what a stopped agent did to this host"
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {version('tpm-agent')}")
-    return parser.parse_args()
+    return parser
 
 
 def _run(arguments: argparse.Namespace) -> None:

@@ -5,6 +5,7 @@ from tests.pages import assert_shown, blocks, run_shell
 from tests.support import CHECKOUT
 from tpm.edge.channels.trees.messages import Messages
 from tpm.schemes.base import Settings
+from tpm.schemes.broker import BrokerSettings
 from tpm.schemes.host.tpm.settings import TpmSettings
 from tpm.topology import load_topology
 
@@ -27,5 +28,9 @@ def test_the_examples_are_valid(tmp_path):
 
 def test_every_setting_is_described():
     text = (CHECKOUT / PAGE).read_text()
-    own = TpmSettings.model_fields.keys() - Settings.model_fields.keys()
+    own = (
+        TpmSettings.model_fields.keys()
+        - Settings.model_fields.keys()
+        - BrokerSettings.model_fields.keys()
+    )
     assert [name for name in own if f"`{name}`" not in text] == []

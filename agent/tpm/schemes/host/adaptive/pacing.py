@@ -62,7 +62,7 @@ class Pacing:
             self.back_off(now_s)
 
     def note_move(self, now_s: float, gains: bool) -> None:
-        self._held_until_s = now_s + _HOLD * self.step_s(now_s)
+        self._held_until_s = now_s + self.step_s(now_s)
         self._survey_at_s = self._held_until_s + self._pause_s(now_s)
         if not gains and not self._is_young(now_s):
             self._sideways_at_s = now_s + self._settings.sideways_interval_s
@@ -77,6 +77,3 @@ class Pacing:
 
     def _pause_s(self, now_s: float) -> float:
         return self._rng.uniform(0, 2 * self.step_s(now_s))
-
-
-_HOLD = 1
