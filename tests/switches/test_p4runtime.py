@@ -62,7 +62,8 @@ class SpecifiedServer(p4rt_grpc.P4RuntimeServicer):
         if self.highest in self.clients.values():
             code = code_pb2.OK if self.clients[client] == self.highest else code_pb2.ALREADY_EXISTS
         advice = arbitration(self.highest, status={"code": code})
-        await client.write(p4rt.StreamMessageResponse(arbitration=advice))
+        with contextlib.suppress(Exception):  # it may have left just now
+            await client.write(p4rt.StreamMessageResponse(arbitration=advice))
 
     async def Write(self, request, context):
         if not number(request.election_id) == self.highest in self.clients.values():

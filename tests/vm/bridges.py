@@ -68,4 +68,4 @@ def bridges_in(guest, scheme):
             systemctl stop h0 h1 || true
             for n in 0 1; do tpm-agent --config /run/h$n.toml --remove; ovs-vsctl del-br br$n; done
             ip link delete cable0
-            for name in {" ".join(_TENANTS)}; do ip link delete $name; ip netns delete $name; done""")
+            for n in {" ".join(_TENANTS)}; do ip link delete $n; ip netns delete $n; done""")

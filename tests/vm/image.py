@@ -1,4 +1,4 @@
-"""A Debian disk image with the wheel installed and the package at hand, from this machine's sources.
+"""A Debian disk image with the wheel installed and the package at hand.
 
 The base system is kept in the checkout's `.vm_cache`. The wheel is built and installed anew for
 each run, in a chroot, where that takes seconds rather than the minutes it takes under emulation.

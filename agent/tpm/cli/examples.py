@@ -14,7 +14,9 @@ def _listed(heading: str, names: Iterable[str]) -> str:
 
 
 _ON_HOSTS = _listed("Schemes that run on hosts", SCHEMES)
-SIMULATED_SCHEMES = _ON_HOSTS + _listed("For comparison", ["hedera-gff", "hedera-sa"])
+SIMULATED_SCHEMES = _ON_HOSTS + _listed(
+    "For comparison", ["hedera-gff", "hedera-sa", "letflow", "best-placement"]
+)
 LAB_SCHEMES = (
     _ON_HOSTS
     + _listed("In the controller, with --fabric ovs", ROUTERS)

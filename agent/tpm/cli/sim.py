@@ -101,10 +101,7 @@ def sim(
     ] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Compare schemes in a flow-level simulator, beside a non-blocking switch. Needs no root.
-
-    Besides the agent's schemes there are hedera-gff, hedera-sa, letflow and best-placement.
-    """
+    """Compare schemes in a flow-level simulator, beside a non-blocking switch. Needs no root."""
     # Numba takes a second to import, which other commands are spared.
     from tpm.sim.changes import read_changes
     from tpm.sim.clock import Delays

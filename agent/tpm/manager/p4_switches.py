@@ -173,7 +173,8 @@ class _SwitchTask:
 
     async def _changes_soon(self) -> bool:
         try:
-            await asyncio.wait_for(self._changed.get(), _HEARTBEAT_S)
+            async with asyncio.timeout(_HEARTBEAT_S):
+                await self._changed.get()
         except TimeoutError:
             return False
         return True

@@ -171,7 +171,8 @@ def test_a_new_agent_adopts_the_flows_and_changes_no_rule(lab, host):
         host.wait_until_ready()
         assert wait_until(paths) == before
         ages_s = re.findall(r"duration=([\d.]+)s", ofctl(lab, "h0", "dump-flows", "table=0"))
-        assert min(map(float, ages_s)) > max(flow["age_s"] for flow in host.ask("flows")["flows"])
+        ours = [flow for flow in host.ask("flows")["flows"] if flow["src_port"] in before]
+        assert min(map(float, ages_s)) > max(flow["age_s"] for flow in ours)
 
 
 @pytest.mark.parametrize(

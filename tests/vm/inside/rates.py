@@ -1,4 +1,4 @@
-"""Runs in the guest: `rates.py ROUNDS` times what passes between the namespaces `tenant` and `far`."""
+"""Runs in the guest: `rates.py ROUNDS` times what passes between `tenant` and `far`."""
 
 import contextlib
 import itertools

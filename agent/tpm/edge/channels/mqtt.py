@@ -103,12 +103,12 @@ class MqttConnection:
         while True:
             try:
                 async with aiomqtt.Client(**self._options) as client:
+                    _raise_if_cancelled()
                     # In a task, as Python 3.11's failed task group leaves its own `cancelling`.
                     await asyncio.create_task(self._serve(client))
             except* (aiomqtt.MqttError, OSError) as errors:
                 self._report(f"{self._address}: {errors.exceptions[0]}")
-            if (task := asyncio.current_task()) and task.cancelling():
-                raise asyncio.CancelledError  # a failure while disconnecting took its place
+            _raise_if_cancelled()
             await asyncio.sleep(RETRY_S * random.uniform(0.5, 1.5))
 
     async def _serve(self, client: aiomqtt.Client) -> None:
@@ -141,6 +141,7 @@ class MqttConnection:
             subscribed = wanted
             for message in messages:
                 await client.publish(message.topic, message.payload, retain=message.retain)
+            _raise_if_cancelled()
             await self._work.wait()
 
     async def _listen(self, client: aiomqtt.Client) -> None:
@@ -170,6 +171,13 @@ class MqttConnection:
         if trouble != self.trouble:
             self.trouble = trouble
             self._changed(trouble)
+
+
+def _raise_if_cancelled() -> None:
+    """aiomqtt waits with `asyncio.wait_for`. In Python 3.11 that loses a cancellation which comes
+    together with the broker's answer, and the agent would then never stop or reload."""
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError
 
 
 async def _subscribe(client: aiomqtt.Client, filters: list[str]) -> None:
