@@ -25,7 +25,7 @@ from paho.mqtt.client import CallbackAPIVersion, Client
 from benchmarks.operations import cpu_s, megabytes
 from tests.edge.channels.brokers import mosquitto, until
 from tests.support import wait_until
-from tpm.edge.channels.mqtt import KEEPALIVE_S, Message
+from tpm.edge.channels.mqtt_socket import KEEPALIVE_S, Message
 from tpm.edge.overlay.links import receiver_link
 from tpm.edge.overlay.messages import HealthReport, LoadReport
 from tpm.edge.overlay.sharing import Sharing
@@ -81,7 +81,9 @@ class Host:
         self._name, self._fleet = name, fleet
         settings, sender = BrokerSettings(broker=f"mqtt://127.0.0.1:{port}"), f"{name}-{elephants}"
         sender += "-watched" * is_watched
-        self.sharing = Sharing(settings, sender, RATE_BPS, print, lambda: None, self.counters)
+        self.sharing = Sharing(
+            settings, sender, RATE_BPS, lambda *_: None, lambda: None, self.counters
+        )
         if not is_watched:
             self.sharing.connection = LightConnection(port, self.sharing._receive)
             self.sharing.connection.subscribe(self.sharing._topics.answers)

@@ -6,12 +6,13 @@ import errno
 import os
 from collections.abc import Iterator
 from ctypes import byref, c_int, c_size_t, c_uint32, c_uint64, c_void_p
+from functools import cached_property
 from typing import Self
 
 from tpm.ebpf.libbpf import NAME_BYTES, check, library, read_info
 from tpm.errors import TpmError
 
-_BATCH = 4096
+_BATCH = 1024
 _Sample = ctypes.CFUNCTYPE(c_int, c_void_p, c_void_p, c_size_t)
 
 
@@ -77,7 +78,7 @@ class Map:
     def items(self) -> Iterator[tuple[bytes, bytes]]:
         """Read in batches, which unlike a walk by keys is not thrown back by a deleted entry."""
         key_bytes, value_bytes, most = self._key_bytes, self._value_bytes, min(self.size, _BATCH)
-        keys, values = (ctypes.create_string_buffer(most * n) for n in (key_bytes, value_bytes))
+        keys, values = self._batch_buffers
         position, start, result = c_uint64(), None, 0
         while result != -errno.ENOENT:
             count = c_uint32(most)
@@ -86,10 +87,17 @@ class Map:
             )
             if result != -errno.ENOENT:
                 check(result, f"reading the eBPF map {self.name}")
-            start, all_keys, all_values = byref(position), keys.raw, values.raw
+            start = byref(position)
+            all_keys = ctypes.string_at(keys, count.value * key_bytes)
+            all_values = ctypes.string_at(values, count.value * value_bytes)
             for n in range(count.value):
                 key = all_keys[n * key_bytes : (n + 1) * key_bytes]
                 yield key, all_values[n * value_bytes : (n + 1) * value_bytes]
+
+    @cached_property
+    def _batch_buffers(self) -> list[ctypes.Array[ctypes.c_char]]:
+        sizes = self._key_bytes, self._value_bytes
+        return [ctypes.create_string_buffer(min(self.size, _BATCH) * size) for size in sizes]
 
     def _require_size(self, data: bytes, size: int) -> None:
         if len(data) != size:

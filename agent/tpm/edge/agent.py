@@ -41,9 +41,10 @@ class Agent:
         while True:
             await datapath.attached.wait()
             self._carry_out(self.scheme.tick(time.monotonic(), datapath.flows))
-            if datapath.busy or period_s > IDLE_POLL_S:
+            # Waking up is most of what an agent costs, so a tick goes with a poll if it can.
+            if period_s != datapath.poll_s and (datapath.busy or period_s > IDLE_POLL_S):
                 await asyncio.sleep(period_s)
-            else:  # waking up is most of what an idle agent costs
+            else:
                 datapath.polled.clear()
                 await datapath.polled.wait()
 

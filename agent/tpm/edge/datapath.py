@@ -16,8 +16,8 @@ from tpm.schemes.base import Scheme
 from tpm.schemes.events import Decision, Flow, Move, Observation
 from tpm.topology import Path
 
-IDLE_POLL_S = 0.4
-"""How often a datapath reads its flows while none of them sends."""
+BUSY_POLL_S, IDLE_POLL_S = 0.1, 0.4
+"""How often a datapath reads its flows while some send, and while none does."""
 
 Gauges = dict[str, tuple[str, float]]
 """Metrics by name, each with its help text and its value."""
@@ -44,6 +44,8 @@ class Datapath(ABC):
         """Set while decisions can be carried out. The scheme is not driven otherwise."""
         self.polled = asyncio.Event()
         """Set each time that `flows` has been brought up to date."""
+        self.poll_s = BUSY_POLL_S
+        """How long that takes at present, while the datapath is `busy`."""
 
     @abstractmethod
     async def check(self) -> None:

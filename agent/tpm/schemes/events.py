@@ -75,6 +75,16 @@ class ElephantFound(Observation):
     flow: Flow
 
 
+@dataclass(frozen=True, slots=True)
+class RivalArrived(Observation):
+    """Another host has put an elephant on a link that this flow crosses.
+
+    It is sent where the path source `announces_rivals`. Elsewhere only a probe tells.
+    """
+
+    flow: Flow
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Timer(Decision, Observation):
     """Hand this very object back to the scheme after a while, which may be less than a period.

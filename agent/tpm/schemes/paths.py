@@ -20,6 +20,9 @@ _UNKNOWN_RATE_BPS = 10**10
 class PathSource(ABC):
     """The paths from one host."""
 
+    announces_rivals = False
+    """Whether a scheme is sent `RivalArrived`, on paths that are not opaque."""
+
     def __init__(self, host: str, uplinks_bps: Mapping[int, int]) -> None:
         self.host = host
         self.uplinks_bps = uplinks_bps
@@ -160,6 +163,8 @@ class DiscoveredPaths(PathSource):
     Once some of a peer's paths have links, and the links' states can be had, its opaque paths are
     left out: nobody could count an elephant on one.
     """
+
+    announces_rivals = True
 
     def __init__(self, host: str, uplinks_bps: Mapping[int, int]) -> None:
         super().__init__(host, uplinks_bps)

@@ -23,6 +23,7 @@ from tpm.schemes.events import (
     ProbeReply,
     ReceiverQuery,
     ReceiverReply,
+    RivalArrived,
 )
 from tpm.schemes.paths import DiscoveredPaths, TunnelPath
 from tpm.sim.fairshare import QUEUED, Array
@@ -67,14 +68,18 @@ class Reports:
         self.by_link: dict[str, dict[int, ElephantReport]] = defaultdict(dict)
         self._by_flow: dict[int, ElephantReport] = {}
 
-    def put(self, flow_id: int, report: ElephantReport | None) -> None:
-        if earlier := self._by_flow.pop(flow_id, None):
-            for link in earlier.links:
-                del self.by_link[link][flow_id]
-        if report:
-            self._by_flow[flow_id] = report
-            for link in report.links:
-                self.by_link[link][flow_id] = report
+    def put(self, flow_id: int, report: ElephantReport | None) -> list[str]:
+        """Returns the links that are new to the flow."""
+        earlier = self._by_flow.pop(flow_id, None)
+        before = earlier.links if earlier else ()
+        for link in before:
+            del self.by_link[link][flow_id]
+        if report is None:
+            return []
+        self._by_flow[flow_id] = report
+        for link in report.links:
+            self.by_link[link][flow_id] = report
+        return [link for link in report.links if link not in before]
 
 
 class Routers:
@@ -86,6 +91,15 @@ class Routers:
         self.broker = Reports() if broker else None
         self.names = [f"{node}:{number}" for node, number in signalling.network.ports]
         """Of the links, by their numbers."""
+        self.hosts: dict[str, RoutedHost] = {}
+
+    def deliver(self, flow_id: int, report: ElephantReport | None) -> None:
+        """A report has passed the broker. Hosts whose elephants it has joined hear of that."""
+        assert self.broker
+        for link in self.broker.put(flow_id, report):
+            for other_id, other in list(self.broker.by_link[link].items()):
+                if report and other.host != report.host:
+                    self.hosts[other.host].meet_rival(other_id)
 
 
 class RoutedHost(SimulatedHost):
@@ -105,6 +119,11 @@ class RoutedHost(SimulatedHost):
         self._found: dict[str, list[TunnelPath]] = {}
         self._icmp_full_s: dict[str, float] = {}  # when each router's allowance is whole again
         self._own = Reports()
+        routers.hosts[scheme.host] = self
+
+    def meet_rival(self, flow_id: int) -> None:
+        if connection := self.connections.get(flow_id):
+            self.hear(RivalArrived(connection.flow))
 
     def _enter(self, connection: Connection) -> None:
         super()._enter(connection)
@@ -152,10 +171,12 @@ class RoutedHost(SimulatedHost):
         self._publish(connection.flow, None)
 
     def _publish(self, flow: Flow, report: ElephantReport | None) -> None:
-        if broker := self._routers.broker:
+        if self._routers.broker:
             self._own.put(flow.id, report)
             self._signalling.message_bytes += _REPORT_BYTES * len(report.links) if report else 0
-            self._clock.after(self._signalling.delays.broker_s, broker.put, flow.id, report)
+            self._clock.after(
+                self._signalling.delays.broker_s, self._routers.deliver, flow.id, report
+            )
 
     def _discover(self, peer: str) -> None:
         """Ask the top hop for each port, and the other hops once for each distinct answer."""
@@ -201,7 +222,7 @@ class RoutedHost(SimulatedHost):
             self.hear(ReceiverReply(request, self._state(request.host)))
         elif isinstance(request, Probe):
             links = tuple(self._state(str(link)) for link in request.path.links)
-            self.hear(ProbeReply(request, links, 0.0))
+            self.hear(ProbeReply(request, links, self._signalling.delays.broker_s))
 
     def _state(self, link: str) -> LinkState:
         """A host knows its own elephants at once, and takes all links to be as fast as its own."""

@@ -3,23 +3,21 @@
 import asyncio
 import signal
 
-import pytest
-
 from tests.edge.channels.brokers import mosquitto, running, until
 from tpm.edge.channels import mqtt
-from tpm.edge.channels.mqtt import Message, MqttConnection
+from tpm.edge.channels.mqtt import MqttConnection
+from tpm.edge.channels.mqtt_socket import Message
 from tpm.schemes.broker import BrokerSettings
 
 
 class Client(MqttConnection):
-    def __init__(self, name, port, **options):
+    def __init__(self, name, port):
         self.heard = []
         super().__init__(
             BrokerSettings(broker=f"mqtt://127.0.0.1:{port}"),
             heartbeat=lambda: Message(f"alive/{name}", b"yes", retain=True),
             receive=self.heard.append,
             changed=lambda trouble: None,
-            **options,
         )
 
 
@@ -51,24 +49,33 @@ def test_subscriptions_change_at_run_time_and_outlive_the_broker(tmp_path, port)
     asyncio.run(story())
 
 
-@pytest.mark.parametrize("ending", ["stops", "is cut off"])
-def test_the_will_is_published_however_a_client_ends(tmp_path, port, ending):
-    will = Message("gone/a", b"goodbye")
-
+def test_a_client_that_the_broker_hangs_up_on_connects_again(tmp_path, port):
     async def story():
-        b = Client("b", port)
-        b.subscribe("gone/+")
-        async with running(b):
-            await until(lambda: b.connected)
-            a = Client("a", port, will=will)
-            async with running(a):
-                await until(lambda: a.connected)
-                if ending == "is cut off":
-                    a.publish(Message("too/long", bytes(2000)))  # the broker hangs up
-                    await until(lambda: will in b.heard)
-            await until(lambda: will in b.heard)
+        a, b = Client("a", port), Client("b", port)
+        b.subscribe("links/+")
+        async with running(a, b):
+            await until(lambda: a.connected)
+            a.publish(Message("too/long", bytes(2000)))
+            await until(lambda: not a.connected)
+            await passes(a, b, "links/1", b"again")
 
     with mosquitto(tmp_path, port, "allow_anonymous true", "max_packet_size 1000"):
+        asyncio.run(story())
+
+
+def test_a_client_stops_at_whatever_moment_it_is_cancelled(tmp_path, port):
+    async def story():
+        for steps in range(100):
+            a = Client("a", port)
+            async with running(a):
+                await until(lambda a=a, steps=steps: a.connected or steps % 2)
+                for step in range(steps):
+                    a.subscribe(f"links/{step}")
+                    a.publish(Message(f"links/{step}", b"busy"))
+                    await asyncio.sleep(0)
+            assert not a.publish(Message("links/0", b"too late"))
+
+    with mosquitto(tmp_path, port, "allow_anonymous true"):
         asyncio.run(story())
 
 

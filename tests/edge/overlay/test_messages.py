@@ -13,7 +13,7 @@ from tests.edge.channels.brokers import mosquitto, running, until
 from tests.edge.overlay.damage import SOUND, damaged_payloads
 from tests.pages import blocks
 from tests.support import CHECKOUT
-from tpm.edge.channels.mqtt import Message
+from tpm.edge.channels.mqtt_socket import Message
 from tpm.edge.overlay import sharing
 from tpm.edge.overlay.messages import HealthReport, LoadReport, Topics
 from tpm.schemes.broker import BrokerSettings

@@ -27,7 +27,14 @@ from tpm.edge.bridge.ports import COLUMNS, Bridge, Ports
 from tpm.edge.channels.base import Services
 from tpm.edge.daemon.config import BridgeConfig
 from tpm.edge.daemon.control import Commands
-from tpm.edge.datapath import IDLE_POLL_S, AgentServices, Datapath, Gauges, run_together
+from tpm.edge.datapath import (
+    BUSY_POLL_S,
+    IDLE_POLL_S,
+    AgentServices,
+    Datapath,
+    Gauges,
+    run_together,
+)
 from tpm.errors import InputError, SetupError, unknown
 from tpm.ovs.codec import ofp
 from tpm.ovs.monitor import read_changes, watch
@@ -42,10 +49,8 @@ log = logging.getLogger(__name__)
 RETRY_S = 0.25
 AUDIT_S = 2.0
 """How often the bridge's rules are read back, in case someone else has changed them."""
-BUSY_POLL_S = 0.1
-"""How often counters are read while flows send."""
 POLL_SHARE = 0.01
-"""With many flows they are read less often, so as to take only this share of a core."""
+"""With many flows, counters are read less often, so as to take only this share of a core."""
 
 
 class BridgeDatapath(Datapath):
@@ -283,7 +288,8 @@ class BridgeDatapath(Datapath):
             self.polled.set()
             rest_s = (time.thread_time() - began_s) / POLL_SHARE
             if self.busy:
-                await asyncio.sleep(min(max(BUSY_POLL_S, rest_s), IDLE_POLL_S))
+                self.poll_s = min(max(BUSY_POLL_S, rest_s), IDLE_POLL_S)
+                await asyncio.sleep(self.poll_s)
                 continue
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(IDLE_POLL_S):

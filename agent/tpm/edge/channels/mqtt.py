@@ -12,29 +12,25 @@ working only while it hears its own heartbeat come back.
 import asyncio
 import contextlib
 import random
-import socket
-import ssl
 from collections.abc import Callable
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
-import aiomqtt
+from paho.mqtt.client import topic_matches_sub
 
-from tpm.files import read_text
-from tpm.schemes.broker import BrokerAddress, BrokerSettings
-from tpm.tls import identify, trust
+from tpm.edge.channels.mqtt_socket import (
+    KEEPALIVE_S,
+    TIMEOUT_S,
+    BrokerLogin,
+    BrokerSocket,
+    Message,
+    open_broker,
+)
+from tpm.edge.datapath import run_together
+from tpm.schemes.broker import BrokerSettings
 
 RETRY_S = 1.0
 """On average, so that hosts do not all come back at the same moment."""
 HEARTBEAT_S = 30.0
-KEEPALIVE_S = 2
-TIMEOUT_S = 3.0
-MAX_QUEUED = 8192
-
-
-class Message(NamedTuple):
-    topic: str
-    payload: bytes
-    retain: bool = False
 
 
 class MqttConnection:
@@ -43,8 +39,7 @@ class MqttConnection:
     `heartbeat` makes a message that this client may both write and read, always on the same topic.
     It is sent after connecting and every `HEARTBEAT_S`. `receive` is given the messages on all
     other topics. `changed` is given each new value of `trouble`; None is the moment to publish
-    again what the broker may have missed. `will` is published when the connection ends, by the
-    broker if this client cannot.
+    again what the broker may have missed.
     """
 
     def __init__(
@@ -54,17 +49,13 @@ class MqttConnection:
         heartbeat: Callable[[], Message],
         receive: Callable[[Message], None],
         changed: Callable[[str | None], None],
-        will: Message | None = None,
     ) -> None:
         self.trouble: str | None = "not connected yet"
         """Why messages do not pass, or None while they do."""
         self._address = settings.broker
-        self._options = client_options(settings)
+        self._login = BrokerLogin(settings) if settings.broker else None
         self._heartbeat, self._receive, self._changed = heartbeat, receive, changed
         self._own_topic = heartbeat().topic
-        self._will = will
-        if will:
-            self._options["will"] = aiomqtt.Will(will.topic, will.payload, retain=will.retain)
         self._filters: set[str] = set()
         self._covering: set[str] = set()
         """Those of the filters that match the heartbeat's topic."""
@@ -80,7 +71,7 @@ class MqttConnection:
 
     def subscribe(self, *filters: str) -> None:
         self._filters.update(filters)
-        self._covering.update(filter(aiomqtt.Topic(self._own_topic).matches, filters))
+        self._covering.update(each for each in filters if topic_matches_sub(each, self._own_topic))
         self._work.set()
 
     def unsubscribe(self, *filters: str) -> None:
@@ -97,61 +88,49 @@ class MqttConnection:
         return True
 
     async def run(self) -> None:
-        if self._address is None:
+        if self._login is None:
             self._report("no broker is set")
             return
         while True:
             try:
-                async with aiomqtt.Client(**self._options) as client:
-                    _raise_if_cancelled()
-                    # In a task, as Python 3.11's failed task group leaves its own `cancelling`.
-                    await asyncio.create_task(self._serve(client))
-            except* (aiomqtt.MqttError, OSError) as errors:
-                self._report(f"{self._address}: {errors.exceptions[0]}")
-            _raise_if_cancelled()
+                async with open_broker(self._login, self._hear, self._work) as broker:
+                    self._unsent = {}
+                    await run_together(self._send(broker, self._unsent), self._check(broker))
+            except OSError as error:
+                self._unsent = None
+                self._report(f"{self._address}: {error}")
+            finally:
+                self._unsent = None
             await asyncio.sleep(RETRY_S * random.uniform(0.5, 1.5))
 
-    async def _serve(self, client: aiomqtt.Client) -> None:
-        self._unsent = {}
-        try:
-            async with asyncio.TaskGroup() as group:
-                group.create_task(self._send(client, self._unsent))
-                group.create_task(self._listen(client))
-                group.create_task(self._check())
-        except asyncio.CancelledError:
-            if will := self._will:  # a broker discards the will of a client that says goodbye
-                with contextlib.suppress(aiomqtt.MqttError):
-                    await client.publish(will.topic, will.payload, retain=will.retain)
-            raise
-        finally:
-            self._unsent = None
-
-    async def _send(self, client: aiomqtt.Client, unsent: dict[str, Message]) -> NoReturn:
+    async def _send(self, broker: BrokerSocket, unsent: dict[str, Message]) -> NoReturn:
         subscribed: set[str] = set()
         while True:
             self._work.clear()
-            wanted, messages = set(self._filters), list(unsent.values())
-            unsent.clear()
-            if not self._covering:
-                wanted.add(self._own_topic)
-            if added := sorted(wanted - subscribed):
-                await _subscribe(client, added)
-            if removed := sorted(subscribed - wanted):
-                await client.unsubscribe(removed)
-            subscribed = wanted
-            for message in messages:
-                await client.publish(message.topic, message.payload, retain=message.retain)
-            _raise_if_cancelled()
-            await self._work.wait()
+            broker.client.loop_misc()  # the keep-alive
+            broker.raise_failure()
+            if broker.is_accepted and broker.has_room():
+                wanted = self._filters if self._covering else {*self._filters, self._own_topic}
+                if added := sorted(wanted - subscribed):
+                    broker.client.subscribe([(topic, 0) for topic in added])
+                if removed := sorted(subscribed - wanted):
+                    broker.client.unsubscribe(removed)
+                subscribed = set(wanted)
+                for message in unsent.values():
+                    broker.client.publish(message.topic, message.payload, retain=message.retain)
+                unsent.clear()
+                broker.has_room()
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(KEEPALIVE_S / 3):
+                    await self._work.wait()
 
-    async def _listen(self, client: aiomqtt.Client) -> None:
-        async for message in client.messages:
-            if message.topic.value != self._own_topic:
-                self._receive(Message(message.topic.value, message.payload, message.retain))
-            elif not message.retain:  # a retained one dates from an earlier connection
-                self._heard_self.set()
+    def _hear(self, message: Message) -> None:
+        if message.topic != self._own_topic:
+            self._receive(message)
+        elif not message.retain:  # a retained one dates from an earlier connection
+            self._heard_self.set()
 
-    async def _check(self) -> NoReturn:
+    async def _check(self, broker: BrokerSocket) -> NoReturn:
         while True:
             self._heard_self.clear()
             self.publish(self._heartbeat())
@@ -159,6 +138,8 @@ class MqttConnection:
                 async with asyncio.timeout(TIMEOUT_S):
                     await self._heard_self.wait()
             except TimeoutError:
+                if not broker.is_accepted:
+                    raise ConnectionError(f"it did not answer within {TIMEOUT_S:g} s") from None
                 self._report(
                     f"{self._address}: this host's own message on {self._own_topic} does not come "
                     "back; the broker's ACL must let it both write and read that topic"
@@ -171,52 +152,3 @@ class MqttConnection:
         if trouble != self.trouble:
             self.trouble = trouble
             self._changed(trouble)
-
-
-def _raise_if_cancelled() -> None:
-    """aiomqtt waits with `asyncio.wait_for`. In Python 3.11 that loses a cancellation which comes
-    together with the broker's answer, and the agent would then never stop or reload."""
-    if (task := asyncio.current_task()) and task.cancelling():
-        raise asyncio.CancelledError
-
-
-async def _subscribe(client: aiomqtt.Client, filters: list[str]) -> None:
-    codes = await client.subscribe([(topic, 0) for topic in filters])
-    for topic, code in zip(filters, codes, strict=False):
-        if getattr(code, "is_failure", False):
-            raise aiomqtt.MqttError(f"the subscription to {topic} was refused: {code}")
-
-
-def client_options(settings: BrokerSettings) -> dict[str, Any]:
-    """Files are read now, so that a bad one is refused with the rest of the configuration."""
-    if settings.broker is None:
-        return {}
-    address = BrokerAddress.parse(settings.broker)
-    options: dict[str, Any] = {
-        "hostname": address.host,
-        "username": settings.username,
-        "keepalive": KEEPALIVE_S,
-        "timeout": TIMEOUT_S,
-        "max_queued_incoming_messages": MAX_QUEUED,
-    }
-    if address.port is None:
-        options["transport"] = "unix"
-    else:
-        options["port"] = address.port
-        options["socket_options"] = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
-    if settings.password_file:
-        options["password"] = read_text(settings.password_file).removesuffix("\n")
-    if address.tls:
-        options["tls_context"] = _tls_context(settings)
-    return options
-
-
-def _tls_context(settings: BrokerSettings) -> ssl.SSLContext:
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    if settings.ca_file:
-        trust(context, settings.ca_file)
-    else:
-        context.load_default_certs()
-    if settings.certificate_file:
-        identify(context, settings.certificate_file, settings.key_file)
-    return context

@@ -71,7 +71,7 @@ class Answers:
             rate_bps = self._host_rate_bps * peer.far_interfaces()
             return ReceiverReply(request, self.link_state(receiver_link(peer.address), rate_bps))
         if isinstance(request, Probe):
-            return ProbeReply(request, self._link_states(request), 0.0)
+            return ProbeReply(request, self._link_states(request), self._sharing.round_trip_s)
         return request.lost()
 
     def _link_states(self, probe: Probe) -> tuple[LinkState, ...]:

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from functools import partial
 from typing import Any
 
-from tpm.edge.channels.mqtt import client_options
+from tpm.edge.channels.mqtt_socket import BrokerLogin
 from tpm.edge.daemon.config import OverlayConfig
 from tpm.edge.daemon.control import Commands
 from tpm.edge.datapath import AgentServices, Datapath, Gauges, LinkGauges
@@ -24,7 +24,8 @@ class OverlayDatapath(Datapath):
 
     def __init__(self, config: OverlayConfig, agent: AgentServices) -> None:
         super().__init__(agent)
-        client_options(config.file.overlay)  # a bad file is refused before anything is changed
+        if config.file.overlay.broker:
+            BrokerLogin(config.file.overlay)  # a bad file is refused before anything is changed
         self._config = config
         self._uplinks = Uplinks(config.file.overlay.uplinks)
         self._session: OverlaySession | None = None

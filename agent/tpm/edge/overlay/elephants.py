@@ -19,6 +19,7 @@ _TENANT_SHARE = 8
 """One VNI may fill this part of the table."""
 _RATE_WINDOW_S = 0.35
 _HEADROOM = 4
+_PEAK_HALF_LIFE_S = 2.0
 
 
 @dataclass(eq=False)
@@ -33,6 +34,8 @@ class Elephant:
     fast_s: float
     """When it last sent at an elephant's rate."""
     counts: deque[tuple[float, int]]
+    peak_bps: float = 0.0
+    """Its highest rate lately."""
 
 
 class Elephants:
@@ -63,9 +66,13 @@ class Elephants:
         """What each elephant that is sending would take of a link that it had to itself.
 
         Its rate says too little: a collision holds it down, and TCP takes a while to recover.
-        So one that takes a fair part of its uplink is supposed to want all that it can get there.
+        So one that lately took a fair part of its uplink is supposed to want all of it.
         """
-        wishes_bps = {flow: _HEADROOM * flow.rate_bps for flow in self.flows if flow.rate_bps}
+        wishes_bps = {
+            each.flow: _HEADROOM * max(each.peak_bps, each.flow.rate_bps)
+            for each in self
+            if each.flow.rate_bps
+        }
         demands_bps = {}
         for uplink in {flow.path.ports[0] for flow in wishes_bps}:
             flows = sorted(
@@ -113,6 +120,7 @@ class Elephants:
                 self._remove(elephant)
                 continue
             flow.sent_bytes = entries[elephant.packed_key][1]
+            elephant.peak_bps *= 0.5 ** ((now_s - counts[-1][0]) / _PEAK_HALF_LIFE_S)
             while len(counts) > 1 and now_s - counts[1][0] >= _RATE_WINDOW_S:
                 counts.popleft()
             then_s, then_bytes = counts[0]
@@ -123,6 +131,7 @@ class Elephants:
             flow.rate_bps = min(rate_bps, self._rate_bps) if rate_bps >= self._least_bps else 0.0
             if flow.rate_bps:
                 elephant.fast_s = now_s
+                elephant.peak_bps = max(elephant.peak_bps, flow.rate_bps)
 
     def _enter(
         self, now_s: float, packed: bytes, started_s: float, sent_bytes: int, own: Label | None

@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from tpm.edge.channels.mqtt import Message
+from tpm.edge.channels.mqtt_socket import Message
 from tpm.schemes.failures.tomography import Fault
 
 VERSION = 1

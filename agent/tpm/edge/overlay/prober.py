@@ -88,7 +88,7 @@ class TunnelProber(contextlib.AbstractContextManager["TunnelProber"]):
         self._sockets: dict[bool, socket.socket] = {}
         self._conversations: dict[str, _Conversation] = {}
         self._traces: dict[tuple[str, int, int], SentProbe] = {}
-        self._round_trip = RecentMaximum()
+        self.round_trip = RecentMaximum()
         self.spread = RecentMaximum()
         """By how much one path to a peer has lately been slower than another."""
 
@@ -103,7 +103,7 @@ class TunnelProber(contextlib.AbstractContextManager["TunnelProber"]):
         Stock switches give probes no priority, and one path may have a full queue while the others
         have none. A mean over all paths would take that queue for a loss.
         """
-        return min(max(self._least_timeout_s, 1.25 * self._round_trip.value_s), _MAX_TIMEOUT_S)
+        return min(max(self._least_timeout_s, 1.25 * self.round_trip.value_s), _MAX_TIMEOUT_S)
 
     @property
     def queue_timeout_s(self) -> float:
@@ -203,7 +203,7 @@ class TunnelProber(contextlib.AbstractContextManager["TunnelProber"]):
         if probe is None:
             return None
         probe.arrived, probe.echo = True, echo
-        self._round_trip.note(echo.round_trip_s)
+        self.round_trip.note(echo.round_trip_s)
         for sequence, earlier in conversation.open.items():
             if not earlier.arrived and (back := (echo.sequence - sequence) % 2**32) < SEEN_PROBES:
                 earlier.arrived = bool(echo.seen >> back & 1)

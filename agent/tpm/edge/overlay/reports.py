@@ -35,7 +35,8 @@ def status(session: OverlaySession) -> dict[str, Any]:
         "counters": dict(sorted({**session.agent.counters, **session.steering.counters()}.items())),
     }
     if session.config.file.overlay.broker:
-        report["broker"] = session.sharing.connection.status()
+        sharing = session.sharing
+        report["broker"] = sharing.connection.status() | {"round_trip_s": sharing.round_trip_s}
     if mode == "observing":
         report["collisions"] = [
             _name(elephant.key) | _ends(session, link) | {"free_port": free.label.port}

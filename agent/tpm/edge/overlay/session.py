@@ -10,7 +10,7 @@ from typing import NoReturn
 
 from tpm.ebpf.programs import LoadedObject
 from tpm.edge.daemon.config import OverlayConfig
-from tpm.edge.datapath import IDLE_POLL_S, AgentServices, run_together
+from tpm.edge.datapath import BUSY_POLL_S, IDLE_POLL_S, AgentServices, run_together
 from tpm.edge.overlay import layout
 from tpm.edge.overlay.answers import Answers
 from tpm.edge.overlay.discovery import Discovery
@@ -18,7 +18,7 @@ from tpm.edge.overlay.elephants import Elephant, Elephants
 from tpm.edge.overlay.fabric import FORGET_PEER_S, KnownFabric
 from tpm.edge.overlay.health import PathHealth
 from tpm.edge.overlay.links import FabricLinks, receiver_link
-from tpm.edge.overlay.messages import HealthReport, Report, RouterReport
+from tpm.edge.overlay.messages import HealthReport, LoadReport, Report, RouterReport
 from tpm.edge.overlay.peers import PathState, Peer, Progress
 from tpm.edge.overlay.prober import TunnelProber
 from tpm.edge.overlay.sharing import Sharing
@@ -27,14 +27,12 @@ from tpm.edge.overlay.timers import ELEPHANT_SHARE, Timers
 from tpm.edge.overlay.trials import Trials
 from tpm.edge.overlay.uplinks import Uplinks
 from tpm.edge.overlay.watch import PathWatch
-from tpm.schemes.events import ElephantFound, Flow, Move
+from tpm.schemes.events import ElephantFound, Flow, Move, RivalArrived
 from tpm.schemes.failures.settings import GuardedSettings
 from tpm.schemes.paths import DiscoveredPaths
 
 log = logging.getLogger(__name__)
 
-BUSY_POLL_S = 0.1
-"""How often elephants' counters are read."""
 _TIDY_S = 5.0
 _FULL = 0.85
 _MAX_PATHS = 32
@@ -247,7 +245,10 @@ class OverlaySession(contextlib.ExitStack):
         self.fabric.forget(peer)
 
     def _hear(self, subject: str, sender: str, report: Report) -> None:
-        if isinstance(report, HealthReport):
+        if isinstance(report, LoadReport):
+            for flow in [flow for flow in self.elephants.flows if subject in flow.path.links]:
+                self.agent.observe(RivalArrived(flow))
+        elif isinstance(report, HealthReport):
             self.health.hear(subject, sender, report)
         elif isinstance(report, RouterReport) and report.address != self.links.own_router:
             is_single_homed = len(self.uplinks.numbers) == 1

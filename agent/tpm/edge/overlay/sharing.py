@@ -12,7 +12,8 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Set
 from typing import NoReturn
 
-from tpm.edge.channels.mqtt import Message, MqttConnection
+from tpm.edge.channels.mqtt import MqttConnection
+from tpm.edge.channels.mqtt_socket import Message
 from tpm.edge.datapath import run_together
 from tpm.edge.overlay.messages import AskForLoad, LoadReport, Report, Topics
 from tpm.schemes.broker import BrokerSettings
@@ -40,7 +41,13 @@ class Sharing:
         changed: Callable[[], None],
         counters: Counter[str],
     ) -> None:
-        """`hear` gets each report but those of load; `changed` follows the connection's state."""
+        """`hear` gets each report, but of those of load only the ones that add an elephant.
+
+        `changed` follows the connection's state.
+        """
+        self.round_trip_s = 0.0
+        """How long this host's own reports take to come back, and so to reach the others."""
+        self._timed: tuple[str, float] | None = None
         self._topics = Topics(settings.topic, sender)
         self._rate_bps = rate_bps
         self._hear = hear
@@ -107,8 +114,13 @@ class Sharing:
         if not load.elephants:
             del self._told[link]
         self.publish(link, load)
+        now_s = time.monotonic()
+        if link in self._others and (not self._timed or now_s - self._timed[1] > REPEAT_S):
+            self._timed = self._topics.encode(link, load).topic, now_s
 
     def _receive(self, message: Message) -> None:
+        if self._timed and message.topic == self._timed[0]:
+            self.round_trip_s, self._timed = time.monotonic() - self._timed[1], None
         try:
             decoded = self._topics.decode(message)
         except ValueError as error:
@@ -128,9 +140,11 @@ class Sharing:
             if (type(report), subject) in self._subscribed:
                 self._hear(subject, sender, report)
         elif (senders := self._others.get(subject)) is not None:
-            senders.pop(sender, None)
+            before, _ = senders.pop(sender, (_NO_LOAD, 0))
             if report.elephants and len(senders) < _MAX_SENDERS:
                 senders[sender] = report, time.monotonic()
+                if report.elephants > before.elephants:
+                    self._hear(subject, sender, report)
 
     async def _repeat(self) -> NoReturn:
         while True:
@@ -145,6 +159,7 @@ class Sharing:
                 self._others[link] = {k: v for k, v in senders.items() if v[1] >= since_s}
 
     def _follow(self, trouble: str | None) -> None:
+        self._timed = None
         if trouble:
             log.warning("steering by probes alone: %s", trouble)
         else:

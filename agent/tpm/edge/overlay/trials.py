@@ -109,12 +109,18 @@ class Trials:
     async def _is_lossless(
         self, peer: Peer, state: PathState, witness: PathState
     ) -> Verdict | None:
-        """Batches that met a queue, or came next to one that did, are left out of the count."""
+        """Batches that met a queue, or came next to one that did, are left out of the count.
+
+        If most do, the path is congested, and there is no verdict.
+        """
         batches: list[tuple[list[SentProbe], list[SentProbe]]] = []
-        sent = lost = witness_lost = 0
+        sent = lost = witness_lost = queued = 0
         for _ in range(_MAX_BATCHES):
             batches = [*batches[-2:], (self._batch(peer, state), self._batch(peer, witness))]
             await self._prober.sleep(max(_BATCH_GAP_S, self._prober.timeout_s))
+            queued += self.met_queue(batches[-1][0][-1], batches[-1][1][-1:])
+            if queued > sent // _BATCH:
+                return None
             if len(batches) < 3 or any(self.met_queue(a[-1], b[-1:]) for a, b in batches):
                 continue
             ours, theirs = batches[1]

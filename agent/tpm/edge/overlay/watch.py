@@ -20,7 +20,7 @@ from tpm.wire.tunnel_format import ProbeFlag
 
 _IDLE_S = 0.25
 _STEP_S = 0.02
-"""How often rounds that still await echoes are looked at."""
+"""How often rounds that still await echoes are looked at, unless queues make them slower."""
 _PROBES_PER_LARGE = 16
 _BATCH_S_PER_PEER, _MAX_BATCH_S = 0.001, 0.1
 """Waking up costs more than probing, so a host with many peers probes several at once."""
@@ -66,7 +66,8 @@ class PathWatch:
                 gap_s = max(sent / timers.probes_per_s, timers.timeout_s) if sent else _IDLE_S
                 send_at_s = now_s + gap_s
             rest_s = send_at_s - now_s
-            await self._prober.sleep(min(rest_s, _STEP_S) if open_rounds else rest_s)
+            step_s = max(_STEP_S, self._prober.round_trip.value_s)
+            await self._prober.sleep(min(rest_s, step_s) if open_rounds else rest_s)
             open_rounds = [each for each in open_rounds if not self._close(*each)]
             while self._closed and self._closed[0][0].sent_s < now_s - self._prober.timeout_s:
                 self._prober.spread.note(delay_spread_s(self._closed.popleft()))  # with late echoes
@@ -109,7 +110,8 @@ class PathWatch:
         trips_s = [probe.echo.round_trip_s for probe in sent if probe.echo]
         is_heard = bool(trips_s)
         if len(trips_s) < len(sent):
-            due_s = min(trips_s) + prober.spread.value_s + _STEP_S / 2 if trips_s else math.inf
+            slowest_s = min(trips_s, default=math.inf) + prober.spread.value_s
+            due_s = max(slowest_s, prober.round_trip.value_s) + _STEP_S / 2
             if time.monotonic() - sent[0].sent_s < min(due_s, prober.timeout_s):
                 return False
         self._closed.append(sent)

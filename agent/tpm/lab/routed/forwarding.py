@@ -49,6 +49,7 @@ def start_forwarding(lab: Lab, switch: str) -> None:
         "ipv4/ip_forward": 1,
         "ipv6/conf/all/forwarding": 1,
         "ipv4/icmp_errors_use_inbound_ifaddr": 1,  # as hardware and SONiC answer
+        "ipv4/ip_early_demux": 0,  # a router has no socket to look for, and the lab little CPU
     }
     settings |= accept_any_source(lab, switch) | hash_settings(lab, switch)
     set_sysctls(lab.namespace_of(switch), settings)

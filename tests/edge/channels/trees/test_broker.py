@@ -7,8 +7,8 @@ from collections import Counter
 from pathlib import Path
 from types import SimpleNamespace
 
-import aiomqtt
 import pytest
+from paho.mqtt.publish import multiple
 from pydantic import ValidationError
 
 from tests.certificates import issue
@@ -60,10 +60,9 @@ def test_counts_pass_before_and_after_the_brokers_death_and_nonsense_is_dropped(
             await until(lambda: "refused" in a.trouble)
             with mosquitto(tmp_path, port, "allow_anonymous true"):
                 await passes(a, b, 1)
-                async with aiomqtt.Client("127.0.0.1", port) as stranger:
-                    for host, payload in [("h0", b"\xff{"), ("h0", b"[" * 10**5), ("h9", b"{}")]:
-                        await stranger.publish(f"tpm/v1/usage/{host}", payload)
-                    await until(lambda: b.counters["reports_malformed"] == 3)
+                nonsense = [("h0", b"\xff{"), ("h0", b"[" * 10**5), ("h9", b"{}")]
+                multiple([(f"tpm/v1/usage/{h}", text) for h, text in nonsense], "127.0.0.1", port)
+                await until(lambda: b.counters["reports_malformed"] == 3)
                 await passes(a, b, 2)
             await until(lambda: a.trouble and b.trouble)
             with mosquitto(tmp_path, port, "allow_anonymous true"):

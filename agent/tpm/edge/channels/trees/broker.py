@@ -11,7 +11,8 @@ import time
 from typing import Any, NoReturn
 
 from tpm.edge.channels.base import Channel, Services
-from tpm.edge.channels.mqtt import Message, MqttConnection
+from tpm.edge.channels.mqtt import MqttConnection
+from tpm.edge.channels.mqtt_socket import Message
 from tpm.edge.channels.trees.messages import Messages
 from tpm.schemes.host.tpm.events import Count, Share
 from tpm.schemes.host.tpm.settings import TpmSettings

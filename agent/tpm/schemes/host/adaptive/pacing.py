@@ -12,6 +12,7 @@ moves of a fabric at rest, however it is loaded.
 """
 
 import random
+from collections.abc import Callable
 
 from tpm.schemes.host.adaptive.settings import AdaptiveSettings
 from tpm.schemes.streak import Streak
@@ -25,14 +26,20 @@ _EXPLORING = 0.75
 
 class Pacing:
     def __init__(
-        self, now_s: float, first_step_s: float, settings: AdaptiveSettings, rng: random.Random
+        self,
+        now_s: float,
+        least_step_s: Callable[[], float],
+        settings: AdaptiveSettings,
+        rng: random.Random,
     ) -> None:
         self.queued_probes = Streak()
         """Of the flow's own path, if that is opaque."""
         self._settings = settings
         self._rng = rng
         self._started_s = now_s
-        self._first_step_s = first_step_s
+        self._least_step_s = least_step_s
+        self.is_contended = True
+        """Whether its last review found it on a full link with another elephant."""
         self._held_until_s = now_s
         self._survey_at_s = now_s + self._pause_s(now_s) / 2  # its rival may have started with it
         self._patience = 1.0
@@ -40,13 +47,17 @@ class Pacing:
 
     def step_s(self, now_s: float) -> float:
         age_s = now_s - self._started_s
-        return max(self._first_step_s, min(age_s / _STEPS_PER_AGE, _LONGEST_STEP_S))
+        return max(self._least_step_s(), min(age_s / _STEPS_PER_AGE, _LONGEST_STEP_S))
 
     def is_exploring(self, now_s: float) -> bool:
         return now_s - self._started_s < _EXPLORING * self._settings.search_s
 
+    @property
+    def next_survey_s(self) -> float:
+        return max(self._survey_at_s, self._held_until_s)
+
     def may_survey(self, now_s: float) -> bool:
-        return now_s >= max(self._survey_at_s, self._held_until_s)
+        return now_s >= self.next_survey_s
 
     def may_go_sideways(self, now_s: float) -> bool:
         return self._is_young(now_s) or now_s >= self._sideways_at_s

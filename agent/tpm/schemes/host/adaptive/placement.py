@@ -30,7 +30,8 @@ def resolve_collision(review: Review, elephants: Iterable[Flow]) -> Steps:
         pacing, path = review.target.elephants.get(flow), flow.path
         if pacing and path.links and is_known(path, review.links) and path.ports[0] in uplinks:
             model = _cost_model(review, flow, pacing)
-            if not (model.bottlenecked or model.in_the_way):
+            pacing.is_contended = model.bottlenecked or model.in_the_way
+            if not pacing.is_contended:
                 pacing.note_free(review.now_s)
             elif pacing.may_survey(review.now_s):
                 ready.append((model, pacing))

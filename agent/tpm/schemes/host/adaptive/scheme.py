@@ -1,8 +1,8 @@
 """One host under `adaptive`: which destinations it reviews, when, and what a review does.
 
-A review starts when the datapath reports an elephant, and from then on three times in each of that
-elephant's steps (see `pacing`). Ticks keep the lists of flows up to date, and a timer starts the
-reviews that fall due between them.
+A review starts when the datapath reports an elephant or a rival, and when an elephant's turn to
+look for another path has come (see `pacing`). Where nobody announces rivals, there are three
+reviews a step. Ticks keep the lists of flows up to date, and a timer starts the other reviews.
 """
 
 import math
@@ -21,6 +21,7 @@ from tpm.schemes.events import (
     ProbeReply,
     QueryLost,
     ReceiverReply,
+    RivalArrived,
     Timer,
 )
 from tpm.schemes.host.adaptive.costs import is_known
@@ -35,6 +36,7 @@ from tpm.topology import Path
 
 _FORGET_S = 10.0
 _REVIEWS_PER_STEP = 3
+_QUIET_REVIEW_S = 1.0
 
 # A move shows once the switches' meters have followed, a full queue has drained, and a few round
 # trips have passed. The longest of these is an elephant's first step.
@@ -91,20 +93,46 @@ class Adaptive(Scheme[AdaptiveSettings]):
         if isinstance(observation, ProbeReply):
             self._round_trip_s += (observation.round_trip_s - self._round_trip_s) / 8
         if isinstance(observation, ProbeReply | ProbeLost):
-            return _pass_on(observation.probe.owner, observation)
+            return self._pass_on(now_s, observation.probe.owner, observation)
         if isinstance(observation, ReceiverReply | QueryLost):
-            return _pass_on(observation.query.owner, observation)
+            return self._pass_on(now_s, observation.query.owner, observation)
         if isinstance(observation, ElephantFound):
             self._sending[observation.flow] = None
             target = self._note(now_s, observation.flow, {})
             return self._review(now_s, [target] if target and not target.is_busy else [])
+        if isinstance(observation, RivalArrived):
+            return self._meet_rival(now_s, observation.flow)
         if observation is self._timer:
             due, self._timer_at_s = self._due(max(now_s, self._timer_at_s)), math.inf
             return self._review(now_s, due[:1])
         return ()
 
-    @property
-    def _first_step_s(self) -> float:
+    def _pass_on(self, now_s: float, owner: object, outcome: Observation) -> Sequence[Decision]:
+        """A review is dropped when its destination's paths change, and late answers with it."""
+        if not (isinstance(owner, Review) and owner.target.review is owner):
+            return ()
+        decisions = owner.hear(outcome)
+        if owner.awaited or not self._hears_of_rivals(owner.target):
+            return decisions
+        pacings = owner.target.elephants.values()
+        turns_s = (pacing.next_survey_s for pacing in pacings if pacing.is_contended)
+        owner.target.due_s = min([*turns_s, now_s + _QUIET_REVIEW_S])
+        return [*decisions, *self._set_timer(now_s)]
+
+    def _meet_rival(self, now_s: float, flow: Flow) -> Sequence[Decision]:
+        target = self._targets.get(flow.path.end)
+        if not (target and (pacing := target.elephants.get(flow))):
+            return ()
+        pacing.is_contended = True
+        if pacing.may_survey(now_s) and not target.is_busy:
+            return self._review(now_s, [target])
+        target.due_s = min(target.due_s, pacing.next_survey_s)
+        return self._set_timer(now_s)
+
+    def _hears_of_rivals(self, target: Target) -> bool:
+        return self.source.announces_rivals and not self.source.is_opaque(target.destination)
+
+    def _least_step_s(self) -> float:
         return max(_METER_S, self._queue_s, _ROUND_TRIPS * self._round_trip_s)
 
     def _due(self, now_s: float, new_flows: bool = False) -> list[Target]:
@@ -121,7 +149,8 @@ class Adaptive(Scheme[AdaptiveSettings]):
         decisions: list[Decision] = []
         for target in targets:
             steps_s = (pacing.step_s(now_s) for pacing in target.elephants.values())
-            target.due_s = now_s + min(steps_s, default=0) / _REVIEWS_PER_STEP
+            per_step = 1 if self.source.is_opaque(target.destination) else _REVIEWS_PER_STEP
+            target.due_s = now_s + min(steps_s, default=0) / per_step
             target.home = self._home(target.destination)
             if self.source.count(target.destination):
                 target.review = Review(self, target, self._sending, now_s, _steps)
@@ -131,7 +160,7 @@ class Adaptive(Scheme[AdaptiveSettings]):
     def _set_timer(self, now_s: float) -> list[Decision]:
         """It rings at most three times a step, however many elephants the host has."""
         due_s = min((t.due_s for t in self._targets.values() if t.elephants), default=math.inf)
-        at_s = max(due_s, now_s + self._first_step_s / _REVIEWS_PER_STEP)
+        at_s = max(due_s, now_s + self._least_step_s() / _REVIEWS_PER_STEP)
         if at_s >= now_s + self.settings.period_s or now_s <= self._timer_at_s <= at_s:
             return []
         self._timer, self._timer_at_s = Timer(at_s - now_s), at_s
@@ -169,7 +198,7 @@ class Adaptive(Scheme[AdaptiveSettings]):
         if flow in pacings and flow.rate_bps:
             target.elephants[flow] = pacings[flow]
         elif flow.elephant and flow.rate_bps and flow not in target.elephants:
-            target.elephants[flow] = Pacing(now_s, self._first_step_s, self.settings, self.rng)
+            target.elephants[flow] = Pacing(now_s, self._least_step_s, self.settings, self.rng)
             target.due_s = min(target.due_s, now_s)
         return target
 
@@ -201,8 +230,3 @@ def _steps(review: Review) -> Steps:
 
 def _unsteered(source: PathSource, target: Target) -> dict[Flow, Pacing]:
     return {f: pacing for f, pacing in target.elephants.items() if not source.knows(f.path)}
-
-
-def _pass_on(owner: object, outcome: Observation) -> Sequence[Decision]:
-    """A review is dropped when its destination's paths change, and late answers with it."""
-    return owner.hear(outcome) if isinstance(owner, Review) and owner.target.review is owner else ()
