@@ -47,6 +47,7 @@ def scenarios(sizes):
 ROWS = {
     "adaptive": ("adaptive", {}),
     "no moves without gain": ("adaptive:search_s=0", {}),
+    "no forwards only": ("adaptive", {"costs.ElephantCosts.crowded": lambda *_: set()}),
     "no outer links first": ("adaptive", {"pacing._EXPLORING": 0}),
     "no making room": ("adaptive", {"costs.ElephantCosts._obstructs": lambda *_: False}),
     "no receiver query": ("adaptive", {"placement._limit_by_receiver": no_steps}),

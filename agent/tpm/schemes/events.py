@@ -102,7 +102,7 @@ class LinkState(NamedTuple):
     rate_bps: int
     """0 if the switch was told no rate."""
     utilisation: float = 0.0
-    """From 0 to 1."""
+    """From 0 to 1. Hosts report what they would send, so their sum can be more."""
     queue_bytes: int = 0
     elephants: int = 0
     """Of all hosts, this one included."""

@@ -16,6 +16,9 @@ from tpm.topology import Path, Port, Topology, shortest_paths
 # Where the topology gives no rates the switches know none either, so any rate will do.
 _UNKNOWN_RATE_BPS = 10**10
 
+DEMAND_HEADROOM = 4
+"""Where hosts report their elephants, one is taken to want this many times its rate."""
+
 
 class PathSource(ABC):
     """The paths from one host."""

@@ -25,7 +25,7 @@ from tpm.schemes.events import (
     ReceiverReply,
     RivalArrived,
 )
-from tpm.schemes.paths import DiscoveredPaths, TunnelPath
+from tpm.schemes.paths import DEMAND_HEADROOM, DiscoveredPaths, TunnelPath
 from tpm.sim.fairshare import QUEUED, Array
 from tpm.sim.host import Connection, SimulatedHost
 from tpm.sim.signalling import Signalling
@@ -165,7 +165,9 @@ class RoutedHost(SimulatedHost):
     def _elephant_counted(self, connection: Connection) -> None:
         flow = connection.flow
         links = (*map(str, flow.path.links), flow.destination)
-        self._publish(flow, ElephantReport(self.scheme.host, links, flow.rate_bps))
+        rivals = sum(each.flow.elephant for each in self.connections.values())
+        demand_bps = min(DEMAND_HEADROOM * flow.rate_bps, self._rate_bps / max(1, rivals))
+        self._publish(flow, ElephantReport(self.scheme.host, links, demand_bps))
 
     def _elephant_left(self, connection: Connection) -> None:
         self._publish(connection.flow, None)
@@ -231,7 +233,7 @@ class RoutedHost(SimulatedHost):
             r for r in self._routers.broker.by_link[link].values() if r.host != self._source.host
         )
         rates_bps = [r.rate_bps for r in (*others, *self._own.by_link.get(link, {}).values())]
-        utilisation = min(1.0, sum(rates_bps) / self._rate_bps)
+        utilisation = sum(rates_bps) / self._rate_bps
         return LinkState(link, self._rate_bps, utilisation, 0, len(rates_bps))
 
     def _echo(self, probe: Probe) -> tuple[float, Observation]:

@@ -89,7 +89,7 @@ def test_under_the_documented_acl_only_the_asker_is_answered_and_no_host_speaks_
             late.subscribe({(LoadReport, LINK)})
             await until(lambda: late.load(LINK) == (2, 5))
             loader.publish(LINK, HealthReport.model_validate_json(json.dumps(SOUND["health"])))
-            await until(lambda: early.heard)
+            await until(lambda: any(isinstance(r, HealthReport) for *_, r in early.heard))
             assert early.counters["reports_received"] == received + 1
             assert early.load(LINK) == (2, 5)
 

@@ -10,7 +10,7 @@ from tpm.edge.overlay.steering import Steering
 from tpm.edge.overlay.timers import ELEPHANT_SHARE
 from tpm.edge.tc.flow_key import InnerFlowKey
 from tpm.schemes.events import Flow
-from tpm.schemes.paths import TunnelPath
+from tpm.schemes.paths import DEMAND_HEADROOM, TunnelPath
 
 FORGET_S = 10.0
 """A flow that has been slower than an elephant for this long goes back to its own port."""
@@ -18,7 +18,6 @@ FORGET_S = 10.0
 _TENANT_SHARE = 8
 """One VNI may fill this part of the table."""
 _RATE_WINDOW_S = 0.35
-_HEADROOM = 4
 _PEAK_HALF_LIFE_S = 2.0
 
 
@@ -69,7 +68,7 @@ class Elephants:
         So one that lately took a fair part of its uplink is supposed to want all of it.
         """
         wishes_bps = {
-            each.flow: _HEADROOM * max(each.peak_bps, each.flow.rate_bps)
+            each.flow: DEMAND_HEADROOM * max(each.peak_bps, each.flow.rate_bps)
             for each in self
             if each.flow.rate_bps
         }

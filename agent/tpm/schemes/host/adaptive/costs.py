@@ -144,6 +144,9 @@ class ElephantCosts:
             hops = outer
         return any(self._is_crowded(here) and not self._is_crowded(there) for here, there in hops)
 
+    def crowded(self, path: Path) -> set[LinkId]:
+        return set(filter(self._is_crowded, path.links))
+
     def _is_crowded(self, link_id: LinkId) -> bool:
         return self._judge(link_id)[0] > 0
 

@@ -30,7 +30,7 @@ def leave_queue(review: Review, elephants: Iterable[Flow]) -> Steps:
     own = flow.path
     best = yield from find_path_without_queue(review, own)
     if best and review.queued[own] and pacing.may_go_sideways(now_s):
-        pacing.note_move(now_s, gains=False)  # whether it gains cannot be known
+        pacing.note_move(now_s, frozenset(), gains=False)  # whether it gains cannot be known
         yield [Move(flow.id, best, "to a path with no queue")]
     pacing.back_off(now_s)
 

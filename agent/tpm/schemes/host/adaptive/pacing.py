@@ -1,7 +1,8 @@
 """When one elephant may look for another path, and whether it may move without a gain.
 
-A collision should move one flow, not both. So a flow that has just moved holds still, a flow that
-had its links to itself looks as soon as it meets a rival, and all other waits are random.
+A collision should move one flow, not both. So a flow that has just moved holds still beside the
+rivals that it chose to join, and one that meets a new rival looks for another path after a random
+pause. A collision is thus passed along a chain of flows, and not back.
 
 Waits are counted in *steps*. A step starts as the time that a move takes to show in the other
 hosts' probes, and grows with the elephant's age. So a search is fast while it can still help a
@@ -12,11 +13,16 @@ moves of a fabric at rest, however it is loaded.
 """
 
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Set
 
 from tpm.schemes.host.adaptive.settings import AdaptiveSettings
 from tpm.schemes.streak import Streak
+from tpm.topology.paths import LinkId
 
+_HOLD_STEPS = 3
+_FORWARD = 1
+_HESITATION = 1
+_EAGER = 2
 _STEPS_PER_AGE = 32
 _LONGEST_STEP_S = 3.0
 _LONGEST_PAUSE_S = 8.0
@@ -40,6 +46,7 @@ class Pacing:
         self._least_step_s = least_step_s
         self.is_contended = True
         """Whether its last review found it on a full link with another elephant."""
+        self._crowded: Set[LinkId] | None = None
         self._held_until_s = now_s
         self._survey_at_s = now_s + self._pause_s(now_s) / 2  # its rival may have started with it
         self._patience = 1.0
@@ -64,7 +71,17 @@ class Pacing:
 
     def note_free(self, now_s: float) -> None:
         """The flow has its links to itself, so any rival that it meets next has just moved."""
-        self._survey_at_s = now_s
+        self._survey_at_s, self._crowded, self.is_contended = now_s, frozenset(), False
+
+    def note_crowded(self, now_s: float, crowded: Set[LinkId]) -> None:
+        """A rival on a new link has just moved there, and holds still. So it is our turn.
+
+        The pause lets one collision catch up with another. A flow that has both may end both.
+        """
+        if self._crowded is not None and crowded - self._crowded and self._is_young(now_s):
+            wait_s = self._pause_s(now_s) if len(crowded) == 1 else 0.0
+            self._held_until_s = self._survey_at_s = now_s + wait_s
+        self._crowded, self.is_contended = crowded, True
 
     def note_survey(self, now_s: float) -> None:
         if self._is_young(now_s):
@@ -72,8 +89,10 @@ class Pacing:
         else:
             self.back_off(now_s)
 
-    def note_move(self, now_s: float, gains: bool) -> None:
-        self._held_until_s = now_s + self.step_s(now_s)
+    def note_move(self, now_s: float, crowded: Set[LinkId], gains: bool) -> None:
+        """It goes to a path where it knows of rivals on the `crowded` links."""
+        self._crowded = crowded
+        self._held_until_s = now_s + _HOLD_STEPS * self.step_s(now_s)
         self._survey_at_s = self._held_until_s + self._pause_s(now_s)
         if not gains and not self._is_young(now_s):
             self._sideways_at_s = now_s + self._settings.sideways_interval_s

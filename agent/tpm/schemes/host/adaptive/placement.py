@@ -30,10 +30,11 @@ def resolve_collision(review: Review, elephants: Iterable[Flow]) -> Steps:
         pacing, path = review.target.elephants.get(flow), flow.path
         if pacing and path.links and is_known(path, review.links) and path.ports[0] in uplinks:
             model = _cost_model(review, flow, pacing)
-            pacing.is_contended = model.bottlenecked or model.in_the_way
-            if not pacing.is_contended:
+            if not (model.bottlenecked or model.in_the_way):
                 pacing.note_free(review.now_s)
-            elif pacing.may_survey(review.now_s):
+                continue
+            pacing.note_crowded(review.now_s, model.crowded(path))
+            if pacing.may_survey(review.now_s):
                 ready.append((model, pacing))
     if ready:
         yield from _look_for_room(review, *review.scheme.rng.choice(ready))
@@ -57,16 +58,16 @@ def _look_for_room(review: Review, model: ElephantCosts, pacing: Pacing) -> Step
     here, best = model.cost(path), ranking[0]
     if not bottlenecked:
         if costs[best] <= FREE:
-            pacing.note_move(now_s, gains=False)
+            pacing.note_move(now_s, model.crowded(best), gains=False)
             pacing.back_off(now_s)
             yield [Move(flow.id, best, "to make room for another host's elephant")]
     elif costs[best] < here - _NOISE:
-        pacing.note_move(now_s, gains=True)
+        pacing.note_move(now_s, model.crowded(best), gains=True)
         yield [Move(flow.id, best, "to a path with more room")]
     elif pacing.may_go_sideways(now_s):
         way_out = next(filter(model.relieves, ranking), None)
         if way_out and costs[way_out] <= here + _NOISE:
-            pacing.note_move(now_s, gains=False)
+            pacing.note_move(now_s, model.crowded(way_out), gains=False)
             yield [Move(flow.id, way_out, "sideways, to pass a collision on")]
 
 

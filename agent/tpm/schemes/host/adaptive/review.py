@@ -46,6 +46,8 @@ class Target:
     due_s: float = -math.inf
     elephants: dict[Flow, Pacing] = field(default_factory=dict)
     review: "Review | None" = None
+    is_outdated: bool = False
+    """Whether a rival has arrived since that review began."""
 
     home: tuple[Path, ...] = ()
     """The paths that new flows take, unless there is a `detour`."""

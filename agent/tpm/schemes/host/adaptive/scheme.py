@@ -42,7 +42,7 @@ _QUIET_REVIEW_S = 1.0
 # trips have passed. The longest of these is an elephant's first step.
 _METER_S = 0.06
 _QUEUE_PACKETS = 50
-_ROUND_TRIPS = 4
+_ROUND_TRIPS = 2
 
 
 class Adaptive(Scheme[AdaptiveSettings]):
@@ -114,6 +114,9 @@ class Adaptive(Scheme[AdaptiveSettings]):
         decisions = owner.hear(outcome)
         if owner.awaited or not self._hears_of_rivals(owner.target):
             return decisions
+        if owner.target.is_outdated:
+            owner.target.due_s = now_s
+            return [*decisions, *self._set_timer(now_s)]
         pacings = owner.target.elephants.values()
         turns_s = (pacing.next_survey_s for pacing in pacings if pacing.is_contended)
         owner.target.due_s = min([*turns_s, now_s + _QUIET_REVIEW_S])
@@ -121,13 +124,12 @@ class Adaptive(Scheme[AdaptiveSettings]):
 
     def _meet_rival(self, now_s: float, flow: Flow) -> Sequence[Decision]:
         target = self._targets.get(flow.path.end)
-        if not (target and (pacing := target.elephants.get(flow))):
+        if not (target and flow in target.elephants):
             return ()
-        pacing.is_contended = True
-        if pacing.may_survey(now_s) and not target.is_busy:
-            return self._review(now_s, [target])
-        target.due_s = min(target.due_s, pacing.next_survey_s)
-        return self._set_timer(now_s)
+        if target.is_busy:
+            target.is_outdated = True
+            return ()
+        return self._review(now_s, [target])
 
     def _hears_of_rivals(self, target: Target) -> bool:
         return self.source.announces_rivals and not self.source.is_opaque(target.destination)
@@ -151,6 +153,7 @@ class Adaptive(Scheme[AdaptiveSettings]):
             steps_s = (pacing.step_s(now_s) for pacing in target.elephants.values())
             per_step = 1 if self.source.is_opaque(target.destination) else _REVIEWS_PER_STEP
             target.due_s = now_s + min(steps_s, default=0) / per_step
+            target.is_outdated = False
             target.home = self._home(target.destination)
             if self.source.count(target.destination):
                 target.review = Review(self, target, self._sending, now_s, _steps)
