@@ -20,9 +20,6 @@ from tpm.schemes.streak import Streak
 from tpm.topology.paths import LinkId
 
 _HOLD_STEPS = 3
-_FORWARD = 1
-_HESITATION = 1
-_EAGER = 2
 _STEPS_PER_AGE = 32
 _LONGEST_STEP_S = 3.0
 _LONGEST_PAUSE_S = 8.0
