@@ -15,14 +15,6 @@ TPMCTL = [sys.executable, "-m", "tpm.cli"]
 needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="network namespaces need root")
 
 
-def public_data(name):
-    """A file of the public data that is kept beside the checkout."""
-    file = CHECKOUT.parent / "shared" / "data" / name
-    if not file.exists():
-        pytest.skip(f"../shared/data/{name} is absent")
-    return file
-
-
 def wait_until(condition, timeout_s=30):
     """Return the condition's first true value. The time-out only ends a test that has failed."""
     deadline = time.monotonic() + timeout_s

@@ -52,13 +52,17 @@ def test_the_manager_shows_the_json_keys_that_it_did(kind):
         assert_all_is_shown(kind, lab)
 
 
-def exchange(near_namespace, far_namespace, address):
+def send_both_ways(ends):
     payload = os.urandom(20_000)
+    for sender, receiver in (ends, reversed(ends)):
+        sender.sendall(payload)
+        with receiver.makefile("rb") as stream:
+            assert stream.read(len(payload)) == payload
+
+
+def exchange(near_namespace, far_namespace, address):
     with connected(near_namespace, far_namespace, address) as ends:
-        for sender, receiver in (ends, reversed(ends)):
-            sender.sendall(payload)
-            with receiver.makefile("rb") as stream:
-                assert stream.read(len(payload)) == payload
+        send_both_ways(ends)
 
 
 def test_a_released_agent_and_todays_exchange_traffic_and_signalling(status, release):
@@ -95,6 +99,11 @@ def test_a_released_agent_and_todays_exchange_traffic_and_signalling(status, rel
             assert not count(host, "reports_malformed")
 
     # And an upgrade: today's agent takes over the released one's bridge and configuration.
-    old.agent.stop()
-    old.start_agent()
+    with connected(far.namespace, near.namespace, near.address) as ends:
+        send_both_ways(ends)
+        old.agent.stop()
+        old.start_agent()
+        send_both_ways(ends)
+        port = ends[0].getsockname()[1]
+        wait_until(lambda: any(flow["src_port"] == port for flow in old.ask("flows")["flows"]))
     tenants_exchange_tcp()

@@ -3,7 +3,6 @@ from statistics import fmean
 
 import pytest
 
-from tests.support import public_data
 from tpm.errors import InputError
 from tpm.workload.sizes import Cdf, load_sizes
 
@@ -41,9 +40,10 @@ def test_a_wrong_cdf_is_refused(tmp_path, text, complaint):
         load_sizes(tmp_path / "sizes")
 
 
-@pytest.mark.parametrize("source", ["websearch.cdf", "lognormal:7,1", "fixed:1000"])
-def test_draws_average_to_the_stated_mean(source):
-    sizes = load_sizes(source if ":" in source else public_data(source))
+@pytest.mark.parametrize("source", ["long-tail.cdf", "lognormal:7,1", "fixed:1000"])
+def test_draws_average_to_the_stated_mean(tmp_path, source):
+    (tmp_path / "long-tail.cdf").write_text("0 0\n1e4 0.2\n1e5 0.6\n2e6 0.9\n2e7 1\n")
+    sizes = load_sizes(source if ":" in source else tmp_path / source)
     rng = random.Random(0)
     drawn = fmean(sizes.draw(rng) for _ in range(30_000))
     assert drawn == pytest.approx(sizes.mean_bytes, rel=0.04)

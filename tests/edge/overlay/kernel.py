@@ -93,10 +93,10 @@ class Programs(Steering):
         self.set_addresses(LOCAL.values())
 
     def egress(self, frame):
-        return self._run("tpm_egress", bytes(frame))
+        return run_program(self.loaded.programs["tpm_egress"], bytes(frame))
 
     def ingress(self, frame):
-        return self._run("tpm_ingress", bytes(frame))
+        return run_program(self.loaded.programs["tpm_ingress"], bytes(frame))
 
     def heard(self, kind):
         """The events since the last call, if they are of this kind."""
@@ -116,13 +116,12 @@ class Programs(Steering):
             namespace, lambda: attach.attach(self.loaded, asyncio.run(read_interfaces(["uplink"])))
         )
 
-    def _run(self, name, frame):
-        out = ctypes.create_string_buffer(len(frame) + 256)
-        size = ctypes.sizeof(_TestRun)
-        options = _TestRun(size, frame, ctypes.addressof(out), len(frame), len(out))
-        fd = self.loaded.programs[name].fd
-        check(library().bpf_prog_test_run_opts(fd, ctypes.byref(options)), f"running {name}")
-        return Outcome(options.retval, out.raw[: options.data_size_out])
+
+def run_program(program, frame):
+    out = ctypes.create_string_buffer(len(frame) + 256)
+    options = _TestRun(ctypes.sizeof(_TestRun), frame, ctypes.addressof(out), len(frame), len(out))
+    check(library().bpf_prog_test_run_opts(program.fd, ctypes.byref(options)), "running a program")
+    return Outcome(options.retval, out.raw[: options.data_size_out])
 
 
 @contextlib.contextmanager

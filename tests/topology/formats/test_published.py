@@ -4,7 +4,6 @@ from importlib.resources import files
 import pytest
 
 from tests.reading import SAMPLES, noted
-from tests.support import public_data
 from tpm.errors import InputError
 from tpm.topology import load_topology
 
@@ -130,9 +129,11 @@ def test_a_repeated_json_key_is_noted_and_lines_stay_right(load, caplog):
     assert noted(caplog, "the key 'links' is given twice")
 
 
-def test_b4_has_12_sites_and_19_links_without_a_rate():
-    topology = load_topology(public_data("B4.json"))
-    assert (len(topology.hosts), len(topology.switches), len(topology.links)) == (0, 12, 19)
+def test_opposite_directed_links_are_one_and_a_capacity_without_a_unit_is_no_rate(load):
+    ring = [{"source": n, "target": (n + step) % 4} for n in range(4) for step in (1, 3)]
+    graph = {"directed": True, "nodes": [{"id": n} for n in range(4)]}
+    topology = load(json.dumps(graph | {"links": [link | {"capacity": 5000.0} for link in ring]}))
+    assert (len(topology.hosts), len(topology.switches), len(topology.links)) == (0, 4, 4)
     assert {link.rate_bps for link in topology.links} == {None}
 
 
