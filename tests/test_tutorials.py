@@ -22,7 +22,7 @@ def follow(tmp_path, monkeypatch):
 def test_beside_ovn_flows_collide_are_parted_and_the_agents_come_off(follow):
     printed = follow("docs/tutorials/ovn.md")
     assert "shares the link" in printed
-    assert printed.count("took the tc programs off uplink0") == 4
+    assert printed.count("took the tc programs off uplink0") == 3
 
 
 @needs_root

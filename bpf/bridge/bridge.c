@@ -112,8 +112,10 @@ INLINE enum encapsulation encapsulation_of(const struct frame *frame)
 /* A tree that strips inner tags would put a tagged tenant's frames into the untagged network. */
 INLINE int may_use_tree(const struct pin_settings *settings, const struct frame *frame, __be16 tree)
 {
-	__u32 vlan = bpf_ntohs(tree) & VLAN_MASK;
+	__u64 vlan = bpf_ntohs(tree);
 
+	asm volatile("" : "+r"(vlan)); /* older verifiers must see the mask after the byte swap */
+	vlan &= VLAN_MASK;
 	return settings->trees[frame->vlan != 0][vlan / 8] >> vlan % 8 & 1;
 }
 

@@ -24,6 +24,7 @@ class Traffic:
     def test_the_service_is_ready_on_the_kernel_datapath(self, guest, host):
         assert host.property("ActiveState") == "active"
         assert host.property("StatusText") == f"h0 runs {self.scheme} on br-tpm"
+        assert host.ask("status")["flow_table"] == "ok"
         assert "system@ovs-system" in guest.run("ovs-appctl dpif/show")
 
     def test_tenants_exchange_tcp_with_offloads_on(self, guest, host):

@@ -132,6 +132,8 @@ def test_killing_every_agent_and_the_broker_loses_no_packet_and_moves_no_flow(la
             wait_until(lambda: any(ports()))
         assert elephant_routes(lab, "h0") == route
         assert Host(lab, "h0").ask("status")["counters"].get("moves", 0) == 0
+        wait_until(lambda: all(p["round_trip_s"] for p in Host(lab, "h0").ask("paths")["paths"]))
+        assert counters(lab)["forged_probes"] == 0
     assert small.lost == across.lost == 0
 
 

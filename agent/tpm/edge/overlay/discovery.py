@@ -272,9 +272,9 @@ class Discovery:
         """The peer may have gained an agent, the routers a voice, or the fabric a path."""
         label = next(self._fresh_labels(peer))
         if not peer.has_agent:
-            echo = self._prober.send(peer, label, _ECHO)
-            await self._prober.wait([echo])
-            if echo.echo:
+            echoes = [self._prober.send(peer, state.label, _ECHO) for state in peer.paths]
+            await self._prober.wait(echoes)
+            if any(probe.echo for probe in echoes):
                 return self.start_again(peer)
         if peer.progress is Progress.TRACED:
             await self._identify(peer, label, wanted=False)

@@ -112,6 +112,7 @@ class OverlaySession(contextlib.ExitStack):
 
     async def run(self, polled: asyncio.Event) -> None:
         watch = PathWatch(self.peers, self.prober, self.trials, self._timers, self.health.suspect)
+        self._follow_interfaces()  # an adopted program would spoil probes until it has our key
         self.elephants.adopt(time.monotonic())
         await run_together(
             self.discovery.run(self.peers),
