@@ -24,7 +24,6 @@ from tpm.topology import Link, Port, dump_topology, load_topology
 
 LABS = Path("/run/tpm-lab")
 NAME_VARIABLE = "TPM_LAB"
-DEFAULT_NAME = "lab"
 VERSION = 1
 
 SUBNET = IPv4Network("10.0.0.0/16")

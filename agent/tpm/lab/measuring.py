@@ -12,7 +12,7 @@ from statistics import median
 from typing import Any, Self
 
 from tpm.lab.fabrics.base import fabric_of
-from tpm.lab.hosts import hosts_of
+from tpm.lab.hosts import Host, hosts_of
 from tpm.lab.lab import Lab
 from tpm.lab.links import queue_shares, sent_bytes
 from tpm.lab.load import Load, TcpTransfer
@@ -163,11 +163,15 @@ def _fullest_link(
 
 
 def _wait_for_quiet(lab: Lab) -> None:
-    """Let the flows of the run before expire."""
+    """Let the flows of the run before fall silent."""
     deadline_s = time.monotonic() + _QUIET_TIMEOUT_S
     for host in hosts_of(lab):
-        while host.ask("status")["elephants"] and time.monotonic() < deadline_s:
+        while _is_sending(host) and time.monotonic() < deadline_s:
             time.sleep(0.1)
+
+
+def _is_sending(host: Host) -> bool:
+    return any(flow["rate_bps"] for flow in host.ask("flows", elephants_only=True)["flows"])
 
 
 def _cpu_ticks() -> tuple[int, int]:

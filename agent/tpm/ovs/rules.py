@@ -42,9 +42,6 @@ class Rule:
     def add(self) -> bytes:
         return _flow_mod(ofp.OFPFC_ADD, self, self.cookie, 0)
 
-    def delete(self) -> bytes:
-        return _flow_mod(ofp.OFPFC_DELETE_STRICT, self, 0, 0)
-
 
 def rule(table: int, priority: int, *actions: bytes, **fields: Any) -> Rule:
     return Rule(table, priority, codec.match(**fields), b"".join(actions))

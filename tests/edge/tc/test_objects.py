@@ -15,7 +15,7 @@ from tpm.edge.overlay import layout
 from tpm.edge.tc.flow_key import FLOW_KEY, pack_address
 from tpm.lab.processes import run
 from tpm.wire import tunnel_format
-from tpm.wire.format import Kind
+from tpm.wire.format import ELEPHANT_MARK, FLOW_ID_SHIFT, Kind
 
 SOURCES = CHECKOUT / "bpf"
 
@@ -92,6 +92,8 @@ def test_the_bridges_structures_and_labels_are_those_of_its_program(tmp_path):
         "sizeof(struct totals)": pins._TOTALS.size,
         "sizeof(struct event)": pins._EVENT.size,
         "ELEPHANT_EVENT": pins._ELEPHANT_EVENT,
+        "ELEPHANT_MARK": ELEPHANT_MARK,
+        "FLOW_ID_SHIFT": FLOW_ID_SHIFT,
         "KIND_UNICAST": Kind.UNICAST.value,
         "ELEPHANT": ELEPHANT.put(1) >> 16,
         "SECOND_UPLINK": UPLINK.put(1) >> 16,

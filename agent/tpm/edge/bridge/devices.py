@@ -4,12 +4,9 @@ They must exist, be up, and have room for the added header. A bond must be one t
 use.
 """
 
-import asyncio
-import contextlib
 import logging
 import os
-import socket
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,7 +19,6 @@ from tpm.errors import SetupError
 log = logging.getLogger(__name__)
 
 _IFF_UP = 1
-_RTMGRP_LINK = 1
 # These send each frame by every member, or rewrite its source address as only an end host may.
 _UNBRIDGEABLE_BOND_MODES = {3: "broadcast", 5: "balance-tlb", 6: "balance-alb"}
 
@@ -87,26 +83,6 @@ def check_bond(encapsulation: Encapsulation, uplink: str, devices: Sequence[Devi
                 f"the bond {device.name} is in the mode {mode}, which cannot carry a bridge's "
                 "tenants; use active-backup or 802.3ad"
             )
-
-
-@contextlib.contextmanager
-def watching_devices(changed: Callable[[], None]) -> Iterator[None]:
-    """Call `changed` whenever some network device appears, changes or goes."""
-
-    def read() -> None:
-        with contextlib.suppress(OSError):  # a buffer that overflowed means a change too
-            events.recv(1)
-        changed()
-
-    loop = asyncio.get_running_loop()
-    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as events:
-        events.setblocking(False)
-        events.bind((0, _RTMGRP_LINK))
-        loop.add_reader(events, read)
-        try:
-            yield
-        finally:
-            loop.remove_reader(events)
 
 
 async def _read(netlink: Any, name: str) -> Device | None:

@@ -16,12 +16,12 @@ from tpm.edge.bridge.devices import (
     check_devices,
     raise_device,
     read_devices,
-    watching_devices,
 )
 from tpm.edge.bridge.encapsulations.base import Encapsulation
 from tpm.edge.bridge.offloads import keep_offloads
 from tpm.edge.bridge.ports import COLUMNS, Bridge, Ports
 from tpm.edge.datapath import run_together
+from tpm.edge.tc.interfaces import watch_interfaces
 from tpm.errors import SetupError
 from tpm.ovs.ovsdb import Unreachable, open_ovsdb
 
@@ -93,7 +93,7 @@ class HostSetup:
             self._refusal = str(error)
 
     async def keep(self) -> None:
-        with watching_devices(self._changed.set):
+        with watch_interfaces(self._changed):
             await run_together(self._watch_database(), self._apply_changes())
 
     async def _watch_database(self) -> NoReturn:

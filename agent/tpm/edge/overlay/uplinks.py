@@ -64,7 +64,7 @@ class Uplinks:
         counters: Counter[str],
     ) -> NoReturn:
         """Attach the programs, and again when need be. `changed` follows each reading."""
-        with watch_interfaces() as stale:
+        with watch_interfaces(stale := asyncio.Event()):
             stale.set()
             while True:
                 # A filter may be gone because its qdisc was replaced, which no event tells.

@@ -85,9 +85,9 @@ async def remove_empty_clsact(ifindex: int) -> None:
 
 
 @contextlib.contextmanager
-def watch_interfaces() -> Iterator[asyncio.Event]:
-    """Yield an event that is set whenever a link or an address changes."""
-    changed, loop = asyncio.Event(), asyncio.get_running_loop()
+def watch_interfaces(changed: asyncio.Event) -> Iterator[None]:
+    """Set the event whenever a link or an address changes."""
+    loop = asyncio.get_running_loop()
 
     def drain() -> None:
         changed.set()
@@ -99,7 +99,7 @@ def watch_interfaces() -> Iterator[asyncio.Event]:
         monitor.bind((0, _LINK_AND_ADDRESS_GROUPS))
         loop.add_reader(monitor, drain)
         try:
-            yield changed
+            yield
         finally:
             loop.remove_reader(monitor)
 
