@@ -36,7 +36,8 @@ def cost(overlay):
     overlay.cable_directly()
     overlay.tunnel(4)
     for name, rates in overlay.guest.run_module("cost", 5).items():
-        print(f"{name}: {rates}, or {rates['with'] / rates['without']:.3f}", flush=True)
+        shares = (f"{state} {rate / rates['without']:.3f}" for state, rate in rates.items())
+        print(f"{name}: {rates}, or", ", ".join(shares), flush=True)
 
 
 def bonds(overlay):

@@ -24,6 +24,8 @@
 /* Small flows are reported to the agent at this rate at most, and each once a second. */
 #define REPORTS_PER_SECOND 100
 #define REPORT_BURST 256
+/* Elephants that the agent has no room to follow would otherwise wake it without end. */
+#define ELEPHANT_REPORTS_PER_SECOND 1000
 
 enum label_flag { ELEPHANT = 1, SECOND_UPLINK = 4 };
 enum encapsulation { PORT_ADDRESS = 1, TREE };
@@ -70,6 +72,7 @@ struct pin_settings {
 struct totals {
 	__u64 flows;
 	__u64 reports_full_ns;
+	__u64 elephant_reports_full_ns;
 };
 
 struct event {
@@ -269,7 +272,8 @@ INLINE void report(enum event_kind kind, const struct frame *frame, const struct
 
 /* An elephant is reported each time that it reaches the threshold, until the agent marks it. */
 INLINE void count_frame(struct __sk_buff *skb, const struct pin_settings *settings,
-			const struct frame *frame, struct pin *pin, __u64 now_ns)
+			struct totals *totals, const struct frame *frame, struct pin *pin,
+			__u64 now_ns)
 {
 	__u32 bytes = wire_bytes(skb, &frame->inner);
 
@@ -282,7 +286,9 @@ INLINE void count_frame(struct __sk_buff *skb, const struct pin_settings *settin
 	pin->payload_bytes += bytes;
 	if (settings->elephant_bytes && pin->payload_bytes >= settings->elephant_bytes) {
 		pin->payload_bytes = 0;
-		report(ELEPHANT_EVENT, frame, pin, 1);
+		if (within_rate(&totals->elephant_reports_full_ns, now_ns,
+				ELEPHANT_REPORTS_PER_SECOND, REPORT_BURST))
+			report(ELEPHANT_EVENT, frame, pin, 1);
 	}
 }
 
@@ -327,7 +333,7 @@ int tpm_pin(struct __sk_buff *skb)
 	struct pin *pin = followed ?: find_or_pin(settings, totals, &frame, now_ns);
 	if (!pin)
 		return TC_ACT_UNSPEC;
-	count_frame(skb, settings, &frame, pin, now_ns);
+	count_frame(skb, settings, totals, &frame, pin, now_ns);
 	if (!followed && now_ns > pin->reported_ns + SECOND_NS &&
 	    within_rate(&totals->reports_full_ns, now_ns, REPORTS_PER_SECOND, REPORT_BURST)) {
 		pin->reported_ns = now_ns;

@@ -137,6 +137,15 @@ def test_an_elephant_is_reported_by_the_frame_that_crosses_the_threshold_and_ack
     assert [event.is_elephant for event in program.heard()] == [True]
 
 
+def test_elephants_that_the_agent_never_marks_are_reported_at_a_bounded_rate():
+    program, large, frames = Program(elephant_bytes=1), routed(1, payload=packet(size=1000)), 1500
+    began_s = time.monotonic()
+    for _ in range(frames):
+        program.send(large)
+    allowed = 256 + 1000 * (time.monotonic() - began_s) + 1
+    assert 256 <= sum(event.is_elephant for event in program.heard()) <= allowed
+
+
 @pytest.fixture(scope="module")
 def shared_program():
     return Program()

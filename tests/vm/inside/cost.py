@@ -1,7 +1,8 @@
 """Runs in the guest: `cost.py ROUNDS` times a tunnel with the programs on both hosts, and without.
 
-One process is both tenants, and the guest's clock counts instructions. With the programs, every
-packet is counted and gets another port, in both directions, as during a failure.
+One process is both tenants, and the guest's clock counts instructions. The programs are timed in
+two states: `counting`, as for small flows on a sound fabric, and `rewriting`, in which every packet
+also gets another port, in both directions, as during a failure.
 """
 
 import contextlib
@@ -64,26 +65,38 @@ def listen(stack):
     return stack.enter_context(socket.create_server((ADDRESS, PORTS[0])))
 
 
+def take_off(host, _):
+    host.take_off()
+
+
+def only_count(host, peer):
+    host.put_on()
+    host.set_detour(peer, [])
+
+
+def rewrite(host, peer):
+    host.set_detour(peer, [Label(50000)])
+
+
 def compare(hosts, listener, rounds):
     measures = bytes_per_s, connections_per_s, udp_flows_per_s
-    rates = {measure: {"without": [], "with": []} for measure in measures}
+    states = {"without": take_off, "counting": only_count, "rewriting": rewrite}
+    rates = {measure: {state: [] for state in states} for measure in measures}
     for _ in range(rounds):
-        for state, change in (("without", Programs.take_off), ("with", Programs.put_on)):
-            for host in hosts:
-                change(host)
+        for state, enter in states.items():
+            for host, peer in zip(hosts, PEERS.values(), strict=True):
+                enter(host, peer)
             connections_per_s(listener, 5)  # in case Open vSwitch has dropped its cached flows
             for measure in measures:
                 rates[measure][state].append(measure(listener))
     return {
-        measure.__name__: {state: round(statistics.median(each)) for state, each in both.items()}
-        for measure, both in rates.items()
+        measure.__name__: {state: round(statistics.median(each)) for state, each in seen.items()}
+        for measure, seen in rates.items()
     }
 
 
 def main(rounds):
     hosts = [Programs(host) for host in PEERS]
-    for host, peer in zip(hosts, PEERS.values(), strict=True):
-        host.set_detour(peer, [Label(50000)])
     with contextlib.ExitStack() as stack:
         listener = call_in("far", lambda: listen(stack))
         return call_in("tenant", lambda: compare(hosts, listener, int(rounds)))

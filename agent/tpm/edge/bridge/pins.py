@@ -15,7 +15,7 @@ _ONLY_ENTRY = bytes(4)
 
 _PIN = struct.Struct(f"={LABEL.width // 8}s5Q2I")
 _SETTINGS = struct.Struct(f"=3Q4I{_VLANS // 8}s{_VLANS // 8}s")
-_TOTALS = struct.Struct("=Q8x")
+_TOTALS = struct.Struct("=Q16x")
 _EVENT = struct.Struct(f"=Q{FLOW_KEY.size}s{_PIN.size}s")
 
 
