@@ -1,4 +1,4 @@
-"""Draws docs/throughput.svg, the README's plot: python -m benchmarks.plot"""
+"""Draws docs/throughput.svg, the plot in docs/benchmarks.md: python -m benchmarks.plot"""
 
 from functools import partial
 

@@ -23,7 +23,7 @@ _PEERS_SHOWN = 64
 
 def status(session: OverlaySession) -> dict[str, Any]:
     mode, why = _mode(session)
-    report = {
+    report: dict[str, Any] = {
         "datapath": "overlay",
         "mode": mode,
         "mode_reason": why,
