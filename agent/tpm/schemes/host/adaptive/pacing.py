@@ -39,7 +39,7 @@ class Pacing:
         """Of the flow's own path, if that is opaque."""
         self._settings = settings
         self._rng = rng
-        self._started_s = now_s
+        self._started_s = self._moved_s = now_s
         self._least_step_s = least_step_s
         self.is_contended = True
         """Whether its last review found it on a full link with another elephant."""
@@ -66,6 +66,11 @@ class Pacing:
     def may_go_sideways(self, now_s: float) -> bool:
         return self._is_young(now_s) or now_s >= self._sideways_at_s
 
+    def may_make_room(self, now_s: float) -> bool:
+        """Flows that start together see each other's loads late, and would all give way."""
+        settled = now_s - self._moved_s >= _HOLD_STEPS * self.step_s(now_s)
+        return settled and self.may_go_sideways(now_s)
+
     def note_free(self, now_s: float) -> None:
         """The flow has its links to itself, so any rival that it meets next has just moved."""
         self._survey_at_s, self._crowded, self.is_contended = now_s, frozenset(), False
@@ -88,7 +93,7 @@ class Pacing:
 
     def note_move(self, now_s: float, crowded: Set[LinkId], gains: bool) -> None:
         """It goes to a path where it knows of rivals on the `crowded` links."""
-        self._crowded = crowded
+        self._crowded, self._moved_s = crowded, now_s
         self._held_until_s = now_s + _HOLD_STEPS * self.step_s(now_s)
         self._survey_at_s = self._held_until_s + self._pause_s(now_s)
         if not gains and not self._is_young(now_s):

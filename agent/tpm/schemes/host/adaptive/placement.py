@@ -46,7 +46,7 @@ def _look_for_room(review: Review, model: ElephantCosts, pacing: Pacing) -> Step
     incast = yield from _limit_by_receiver(review, model, path)
     if not (bottlenecked := model.bottlenecked):
         pacing.back_off(now_s)
-        if incast or not model.in_the_way or not pacing.may_go_sideways(now_s):
+        if incast or not model.in_the_way or not pacing.may_make_room(now_s):
             return
         model.limit(model.rate_bps)
     others = [other for other in review.scheme.candidates(path.end) if other != path]
