@@ -135,6 +135,28 @@ def test_a_collision_ends_and_the_elephant_then_stays(name, knows_links):
     assert flow.path != PATHS[0] and len(host.moved_s) == 1
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_on_opaque_paths_an_elephant_never_joins_another_of_its_host_on_an_uplink(seed):
+    host = Host(knows_links=False, rivals=["up0", "up1"], seed=seed)
+    by_second = [TunnelPath.of("me", "peer", 1, 60_000 + n, [f"other{n}"]) for n in range(2)]
+    host.source.set_uplinks({0: RATE_BPS, 1: RATE_BPS})
+    host.source.update("peer", [*PATHS[:2], *by_second])
+    queued, _ = host.start(PATHS[0]), host.start(by_second[0])
+    for _ in range(50):
+        host.run(0.1)
+        assert queued.path.ports[0] == 0
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_on_opaque_paths_new_elephants_take_an_uplink_each(seed):
+    host = Host(knows_links=False, seed=seed)
+    host.source.set_uplinks({0: RATE_BPS, 1: RATE_BPS})
+    host.source.update("peer", [*PATHS, TunnelPath.of("me", "peer", 1, 60_000, ["other"])])
+    flows = [host.start(UNSTEERED) for _ in range(2)]
+    host.run(0.1)
+    assert {flow.path.ports[0] for flow in flows} == {0, 1}
+
+
 def test_where_every_opaque_path_has_a_queue_adaptive_rests_and_rehash_wanders():
     hosts = [Host(name, False, ["up0", "up1", "up2", "up3"] * 2) for name in ("adaptive", "rehash")]
     for host in hosts:

@@ -33,8 +33,8 @@ def test_two_elephants_fill_a_bond_and_leave_a_member_that_falls_silent(
     overlay.tunnel(version)
     overlay.start_agents()
     with overlay.elephants(2):
+        overlay.wait_until(lambda: overlay.elephants_cables() == ["cable0", "cable1"])
         overlay.wait_until(lambda: overlay.cables_filled(1) >= 1.8)
-        assert overlay.elephants_cables() == ["cable0", "cable1"]
         overlay.silence("cable0")
         overlay.wait_until(lambda: overlay.elephants_cables() == ["cable1"] * 2)
         overlay.wait_until(lambda: overlay.cables_filled(1) >= 0.9)

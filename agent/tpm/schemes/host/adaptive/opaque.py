@@ -28,18 +28,32 @@ def leave_queue(review: Review, elephants: Iterable[Flow]) -> Steps:
         return
     flow, pacing = review.scheme.rng.choice(ready)
     own = flow.path
-    best = yield from find_path_without_queue(review, own)
+    best = yield from find_path_without_queue(review, flow)
     if best and review.queued[own] and pacing.may_go_sideways(now_s):
         pacing.note_move(now_s, frozenset(), gains=False)  # whether it gains cannot be known
         yield [Move(flow.id, best, "to a path with no queue")]
     pacing.back_off(now_s)
 
 
-def find_path_without_queue(
-    review: Review, own: Path | None = None
-) -> Generator[Step, None, Path | None]:
-    """The flow's `own` path is probed along with the others, in case its rival has just left."""
+def find_path_without_queue(review: Review, flow: Flow) -> Generator[Step, None, Path | None]:
+    """The flow's own path is probed along with the others, in case its rival has just left."""
+    own, source = flow.path, review.scheme.source
     others = [p for p in review.scheme.candidates(review.target.destination) if p != own]
     sample = review.scheme.rng.sample(others, min(len(others), MAX_PATHS_AT_ONCE))
-    yield review.probes([*sample, own] if own else sample)
-    return next((path for path in sample if not review.queued[path]), None)
+    yield review.probes([*sample, own] if source.knows(own) else sample)
+    roomy = _roomiest_uplinks(review, flow)
+    return next((p for p in sample if not review.queued[p] and p.ports[0] in roomy), None)
+
+
+def _roomiest_uplinks(review: Review, flow: Flow) -> set[int]:
+    """No probe shows an uplink that one elephant fills, but the host knows its own flows."""
+    source = review.scheme.source
+    room_bps: dict[int, float] = dict(source.uplinks_bps)
+    for other in review.sending:
+        if other is not flow and other.path.ports[0] in room_bps and source.knows(other.path):
+            room_bps[other.path.ports[0]] -= other.rate_bps
+    enough_bps = room_bps.get(flow.path.ports[0]) if source.knows(flow.path) else None
+    if enough_bps is None:
+        enough_bps = max(room_bps.values())
+    slack_bps = review.scheme.settings.min_gain * review.uplink_bps
+    return {uplink for uplink, bps in room_bps.items() if bps >= enough_bps - slack_bps}

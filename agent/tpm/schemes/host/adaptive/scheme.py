@@ -211,7 +211,7 @@ def _steps(review: Review) -> Steps:
     if unsteered := _unsteered(scheme.source, target):
         for flow, pacing in unsteered.items():  # until they are on known paths, nobody counts them
             if review.opaque:
-                best = yield from find_path_without_queue(review)
+                best = yield from find_path_without_queue(review, flow)
             else:
                 best = yield from find_first_path(review, flow, pacing)
             best = best or scheme.rng.choice(scheme.candidates(target.destination))
