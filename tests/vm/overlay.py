@@ -49,16 +49,20 @@ class Overlay:
                 address add fd0{ours}::2/16 dev uplink nodad
                 route add fd0{theirs}::2 dev uplink\nEND""")
 
-    def cable_to_router(self, bond_policy=None, vlan=False):
-        """Both hosts alike. The cables are `cable0` and `cable1`, or `near0` at the router."""
+    def cable_to_router(self, policy=None, vlan=False):
+        """The cables are `cable0` and `cable1`, or `near0` at the router.
+
+        The near host has a bond if it is given a hash `policy`. The far one always has, since an
+        agent leaves a flow alone where there is only one path.
+        """
         script = []
-        for host, number in (("near", 1), ("far", 2)):
+        for host, number, bond_policy in (("near", 1, policy), ("far", 2, policy or "layer3+4")):
             for n in range(2 if bond_policy else 1):
                 script += [f"cable {host} cable{n} router {host}{n}"]
             ends = (host, "cable", "uplink", 2), ("router", host, f"to-{host}", 1)
             for namespace, cable, top, last in ends:
-                policy = bond_policy and ("layer3+4" if namespace == "router" else bond_policy)
-                commands = _stack(cable, top, policy, vlan)
+                hashing = bond_policy and ("layer3+4" if namespace == "router" else bond_policy)
+                commands = _stack(cable, top, hashing, vlan)
                 commands += [
                     f"address add 10.{number}.0.{last}/24 dev {top}",
                     f"address add fd0{number}::{last}/64 dev {top} nodad",

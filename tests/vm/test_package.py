@@ -25,7 +25,7 @@ def test_lintian_finds_no_error():
 def overlay(guest):
     """The near host has no trace of the wheel's installation. The far one runs no agent."""
     with overlay_in(guest) as made:
-        made.cable_to_router()
+        made.cable_to_router("layer3+4")
         made.tunnel(4)
         guest.run(f"tar -cPf /root/wheel.tar {OF_THE_WHEEL}; rm -r {OF_THE_WHEEL}")
         guest.run("systemctl daemon-reload")
