@@ -35,7 +35,7 @@ def checksums(overlay):
 def cost(overlay):
     overlay.cable_directly()
     overlay.tunnel(4)
-    for name, rates in overlay.guest.run_module("cost", 5).items():
+    for name, rates in overlay.guest.run_module("cost", 21).items():
         shares = (f"{state} {rate / rates['without']:.3f}" for state, rate in rates.items())
         print(f"{name}: {rates}, or", ", ".join(shares), flush=True)
 
@@ -46,7 +46,7 @@ def bonds(overlay):
         overlay.tunnel(version)
         overlay.start_agents()
         with overlay.elephants(2):
-            overlay.wait_until(lambda: overlay.cables_filled(1) > 1.5)
+            overlay.guest.run("sleep 5")  # as `tpmctl bench` does
             share = overlay.cables_filled(5)
             began_s = overlay.silence("cable0")
             overlay.wait_until(lambda: overlay.elephants_cables() == ["cable1"] * 2)

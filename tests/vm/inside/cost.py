@@ -2,7 +2,8 @@
 
 One process is both tenants, and the guest's clock counts instructions. The programs are timed in
 two states: `counting`, as for small flows on a sound fabric, and `rewriting`, in which every packet
-also gets another port, in both directions, as during a failure.
+also gets another port, in both directions, as during a failure. The state `empty` has
+filters that do nothing, and so shows what the kernel's hooks cost any program.
 """
 
 import contextlib
@@ -69,7 +70,12 @@ def take_off(host, _):
     host.take_off()
 
 
+def do_nothing(host, _):
+    host.put_empty_filters_on()
+
+
 def only_count(host, peer):
+    host.take_off()
     host.put_on()
     host.set_detour(peer, [])
 
@@ -80,7 +86,7 @@ def rewrite(host, peer):
 
 def compare(hosts, listener, rounds):
     measures = bytes_per_s, connections_per_s, udp_flows_per_s
-    states = {"without": take_off, "counting": only_count, "rewriting": rewrite}
+    states = {"without": take_off, "empty": do_nothing, "counting": only_count, "rewriting": rewrite}
     rates = {measure: {state: [] for state in states} for measure in measures}
     for _ in range(rounds):
         for state, enter in states.items():

@@ -25,6 +25,11 @@ class Programs(Steering):
     def put_on(self):
         call_in(self._host, lambda: attach.attach(self._loaded, self._interfaces))
 
+    def put_empty_filters_on(self):
+        shell(f"tc -n {self._host} qdisc add dev uplink clsact")
+        for hook in ("ingress", "egress"):
+            shell(f"tc -n {self._host} filter add dev uplink {hook} bpf bytecode '1,6 0 0 0'")
+
     def take_off(self):
         shell(f"tc -n {self._host} qdisc delete dev uplink clsact")
 
