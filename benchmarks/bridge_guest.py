@@ -2,6 +2,7 @@
 
 Two agents in the guest of tests/vm each own a bridge, and one cable joins them. The figures are
 shares of the same bridges under OVS's NORMAL action. The guest's clock counts instructions.
+Its one slow CPU runs both agents too, so each figure is taken again with those stopped.
 """
 
 import tempfile
@@ -21,11 +22,17 @@ def main(schemes: str = "tpm,adaptive", rounds: int = 3):
     ):
         for scheme in schemes.split(","):
             with bridges_in(guest, scheme) as bridges:
-                ours = bridges.measure(rounds)
+                running = bridges.measure(rounds)
+                bridges.stop_agents()
+                stopped = bridges.measure(rounds)
                 bridges.make_plain()
                 plain = bridges.measure(rounds)
-            for name, rate in ours.items():
-                print(f"{scheme}, {name}: {rate} over {plain[name]}, or {rate / plain[name]:.2f}")
+            for name, rate in plain.items():
+                print(
+                    f"{scheme}, {name}: {running[name] / rate:.2f} of {rate}, "
+                    f"and {stopped[name] / rate:.2f} with the agents stopped",
+                    flush=True,
+                )
 
 
 if __name__ == "__main__":

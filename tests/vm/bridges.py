@@ -38,10 +38,13 @@ class Bridges:
         self.guest.wait_until("ip netns exec tenant ping -c 1 -W 1 192.168.0.2")
         return self.guest.run_module("rates", rounds)
 
+    def stop_agents(self):
+        """Their rules and tc programs stay."""
+        self.guest.run("systemctl stop h0 h1")
+
     def make_plain(self):
-        """`--remove` leaves an ordinary switch, without the uplink."""
+        """With the agents stopped. `--remove` leaves an ordinary switch, without the uplink."""
         self.guest.run("""
-            systemctl stop h0 h1
             for n in 0 1; do
                 tpm-agent --config /run/h$n.toml --remove
                 ovs-vsctl add-port br$n cable$n

@@ -86,7 +86,12 @@ def rewrite(host, peer):
 
 def compare(hosts, listener, rounds):
     measures = bytes_per_s, connections_per_s, udp_flows_per_s
-    states = {"without": take_off, "empty": do_nothing, "counting": only_count, "rewriting": rewrite}
+    states = {
+        "without": take_off,
+        "empty": do_nothing,
+        "counting": only_count,
+        "rewriting": rewrite,
+    }
     rates = {measure: {state: [] for state in states} for measure in measures}
     for _ in range(rounds):
         for state, enter in states.items():

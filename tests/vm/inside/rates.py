@@ -5,11 +5,11 @@ import itertools
 import json
 import socket
 import statistics
-import subprocess
 import sys
 import time
 
 from cost import ADDRESS, PORTS, bytes_per_s, connections_per_s
+from programs import shell
 
 from tpm.switches.namespace import call_in
 
@@ -37,7 +37,7 @@ def listen(stack):
 
 def set_cable(features):
     for end in ("cable0", "cable1"):
-        subprocess.run(["ethtool", "-K", end, *features.split()], check=True, capture_output=True)
+        shell(f"ethtool -K {end} {features}")
 
 
 def main(rounds):
@@ -47,14 +47,15 @@ def main(rounds):
 
     with contextlib.ExitStack() as stack:
         listener, receivers = call_in("far", lambda: listen(stack))
-        set_cable("gso on gro off")
-        rates = {
+        tso = "on" if "tcp-segmentation-offload: on" in shell("ethtool -k cable0") else "off"
+        set_cable("tso off gso off gro on")
+        rates = {"one flow's bytes a second, segmented, with GRO": median(bytes_per_s, listener)}
+        set_cable(f"tso {tso} gso on gro off")
+        rates |= {
+            "one flow's bytes a second, with the veth's offloads": median(bytes_per_s, listener),
             "new UDP flows a second": median(udp_flows_per_s, receivers),
             "new TCP connections a second": median(connections_per_s, listener),
-            "one flow's bytes a second, with the veth's offloads": median(bytes_per_s, listener),
         }
-        set_cable("tso off gso off gro on")
-        rates["the same over a segmented wire, with GRO"] = median(bytes_per_s, listener)
     return rates
 
 

@@ -206,9 +206,10 @@ def _name(key: InnerFlowKey) -> dict[str, Any]:
 
 def _elephant(session: OverlaySession, elephant: Elephant, now_s: float) -> dict[str, Any]:
     flow = elephant.flow
+    path_port = flow.path.label if isinstance(flow.path, TunnelPath) else 0
     return {"id": flow.id, **_name(elephant.key)} | {
         "path": _nodes(session, flow.destination, flow.path),
-        "port": flow.path.label or None if isinstance(flow.path, TunnelPath) else None,
+        "port": elephant.label.port or path_port or None,
         "steered": bool(elephant.label.port),
         "bytes": flow.sent_bytes,
         "rate_bps": round(flow.rate_bps),
