@@ -15,7 +15,7 @@ from tests.vm.bridges import bridges_in
 from tests.vm.guest import booted
 
 
-def main(schemes: str = "tpm,adaptive", rounds: int = 3):
+def main(schemes: str = "tpm,adaptive", rounds: int = 15):
     with (
         tempfile.TemporaryDirectory() as directory,
         booted(image.build(Path(directory)), Path(directory)) as guest,

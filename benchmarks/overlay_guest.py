@@ -35,6 +35,7 @@ def checksums(overlay):
 def cost(overlay):
     overlay.cable_directly()
     overlay.tunnel(4)
+    overlay.guest.run("echo 100000 >/proc/sys/net/netfilter/nf_conntrack_max")  # for all the flows
     for name, rates in overlay.guest.run_module("cost", 21).items():
         shares = (f"{state} {rate / rates['without']:.3f}" for state, rate in rates.items())
         print(f"{name}: {rates}, or", ", ".join(shares), flush=True)

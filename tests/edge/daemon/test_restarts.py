@@ -7,6 +7,7 @@ import stat
 import subprocess
 import sys
 import tomllib
+from pathlib import Path
 
 import pytest
 import tomli_w
@@ -208,6 +209,17 @@ def test_a_bad_reload_keeps_the_old_configuration_and_says_why(lab, host, change
     wait_until(lambda: count(host, "reloads_refused") > refused and status(host)["ready"])
     assert re.search(f"keeping the old configuration: .*{reason}", host.agent.log.read_text())
     assert (host.agent.process, declared(lab)) == (agent, rules)
+
+
+def test_reloads_leave_no_file_open(host):
+    def open_files():
+        return len(list(Path(f"/proc/{host.agent.process.pid}/fd").iterdir()))
+
+    before = open_files()
+    for _ in range(4):
+        reload(host)
+        wait_until(lambda: status(host)["ready"])
+    wait_until(lambda: open_files() <= before + 1)
 
 
 def test_another_controllers_bridge_is_refused_untouched(host, tmp_path):

@@ -1,6 +1,6 @@
 """The flows that the agent follows: which exist, how fast, and which are elephants.
 
-It follows every elephant, and the first few hundred small flows. Further ones stay in the kernel
+It follows every elephant, and the first few dozen small flows. Further ones stay in the kernel
 alone, so the agent's work does not grow with the number of connections. For each path that those
 take, one is followed all the same, so that a failure under them is noticed.
 """
@@ -22,7 +22,7 @@ from tpm.wire.format import Locator
 
 log = logging.getLogger(__name__)
 
-MAX_SMALL_FLOWS = 256
+MAX_SMALL_FLOWS = 64
 RATE_WINDOW_S = 0.35
 IDLE_S = 1.25
 """A flow that has sent nothing for this long has a rate of 0."""

@@ -6,6 +6,7 @@ restart. If it is refused, or fails before it is ready, the old configuration go
 
 import asyncio
 import contextlib
+import gc
 import logging
 import signal
 import time
@@ -99,6 +100,8 @@ class Service:
                     await agent.ready.wait()
         self._fallback = None
         systemd.notify("READY=1", f"STATUS={well}")
+        if agent.counters["reloads"]:
+            gc.collect()  # the replaced agent's parts refer to each other, and hold eBPF maps open
         while True:
             told = agent.trouble
             await asyncio.sleep(STATUS_S)
