@@ -30,11 +30,11 @@ from tpm.edge.overlay.links import receiver_link
 from tpm.edge.overlay.messages import HealthReport, LoadReport
 from tpm.edge.overlay.sharing import Sharing
 from tpm.schemes.broker import BrokerSettings
+from tpm.schemes.paths import MAX_TRACED_PATHS
 from tpm.topology import load_topology, shortest_paths
 
 FABRIC = load_topology("fattree:16")
 RATE_BPS = 25 * 10**9
-PATHS_PER_PEER = 32
 WATCHED_ELEPHANTS = (1, 4, 16)
 PING = b"\xc0\x00"
 ASK = re.compile(rb"(tpm/overlay/1/ask/[^{]+){}")
@@ -110,7 +110,7 @@ class Host:
         last = receiver_link("10.255.{}.{}".format(*divmod(FABRIC.host_index[peer], 256)))
         return [
             [*(address(port) for port in path.exits[1:-1]), last]
-            for path in shortest_paths(FABRIC, self._name).sample(peer, PATHS_PER_PEER, self._rng)
+            for path in shortest_paths(FABRIC, self._name).sample(peer, MAX_TRACED_PATHS, self._rng)
         ]
 
     def _share(self):

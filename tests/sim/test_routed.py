@@ -17,15 +17,21 @@ from tpm.workload import Transfer
 WITH_BROKER, NO_BROKER = Routed(), Routed(broker=False)
 
 
-def test_six_paths_are_found_at_once_and_then_one_a_second():
+@pytest.mark.parametrize(
+    ("topology", "peer", "times_s"),
+    [("leafspine:2,16,1", "h1", [0] * 6 + [1, 2, 3, 4]), ("fattree:8", "h127", [0] * 12 + [1] * 4)],
+)
+def test_a_tor_answers_six_times_and_then_once_a_second_which_planes_make_up_for(
+    topology, peer, times_s
+):
     source = DiscoveredPaths("h0", {0: RATE_BPS})
     scheme = create_scheme("ecmp", source, Settings(), 0)
-    simulation = Simulation(load_topology("fattree:8", RATE_BPS), [scheme], Delays(), 0, Routed())
+    simulation = Simulation(load_topology(topology, RATE_BPS), [scheme], Delays(), 0, Routed())
     found_s = []
     source.subscribe(lambda peer: found_s.append(simulation.clock.now_s))
-    simulation.run("", [Transfer("h0", "h127")], 5)
-    assert [round(at_s - found_s[0]) for at_s in found_s] == [0] * 6 + [1, 2, 3, 4]
-    assert len({path.links for path in source.to("h127")}) == 10
+    simulation.run("", [Transfer("h0", peer)], 5)
+    assert [round(at_s - found_s[0]) for at_s in found_s] == times_s
+    assert len({path.links for path in source.to(peer)}) == len(times_s)
 
 
 def test_with_a_broker_adaptive_nears_non_blocking_and_beats_the_baselines():

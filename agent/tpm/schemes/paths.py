@@ -16,6 +16,8 @@ from tpm.topology import Path, Port, Topology, shortest_paths
 # Where the topology gives no rates the switches know none either, so any rate will do.
 _UNKNOWN_RATE_BPS = 10**10
 
+MAX_TRACED_PATHS = 48
+"""To one peer. Each takes some of its routers' ICMP allowance to trace."""
 DEMAND_HEADROOM = 4
 """Where hosts report their elephants, one is taken to want this many times its rate."""
 

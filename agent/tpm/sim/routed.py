@@ -25,7 +25,7 @@ from tpm.schemes.events import (
     ReceiverReply,
     RivalArrived,
 )
-from tpm.schemes.paths import DEMAND_HEADROOM, DiscoveredPaths, TunnelPath
+from tpm.schemes.paths import DEMAND_HEADROOM, MAX_TRACED_PATHS, DiscoveredPaths, TunnelPath
 from tpm.sim.fairshare import QUEUED, Array
 from tpm.sim.host import Connection, SimulatedHost
 from tpm.sim.signalling import Signalling
@@ -34,7 +34,7 @@ from tpm.topology import Path, shortest_paths
 ICMP_BURST = 6
 ICMP_INTERVAL_S = 1.0
 """A Linux router answers each host so many times at once, and then once in this time."""
-PORTS_TRIED = 64
+PORTS_TRIED = 128
 """For each peer. Ports that take the same path as an earlier one are dropped."""
 QUEUE_S = 0.001
 """The delay of a router's full queue, or that of `QUEUE_BYTES` if that is longer."""
@@ -191,9 +191,17 @@ class RoutedHost(SimulatedHost):
             to_top = real.prefix((len(real.ports) + 1) // 2)
             answered_s = self._icmp_answer_s(to_top.end, now_s)
             tops.setdefault(to_top, (answered_s, port, real))
-        for to_top, (top_s, port, real) in sorted(tops.items(), key=lambda item: item[1][:2]):
+        found = sorted(tops.items(), key=lambda item: item[1][:2])[:MAX_TRACED_PATHS]
+        last_hop_s: dict[tuple[str, ...], float] = {}  # by the way into the peer's ToR
+        for number, (to_top, (top_s, port, real)) in enumerate(found):
             others = [router for router in real.nodes[2:] if router != to_top.end]
-            done_s = max((self._icmp_answer_s(router, top_s) for router in others), default=top_s)
+            answers_s = [self._icmp_answer_s(router, top_s) for router in others[:-1]]
+            if others:
+                way_in = real.nodes[-2:]
+                if number < ICMP_BURST or way_in not in last_hop_s:  # or else it is inferred
+                    last_hop_s[way_in] = self._icmp_answer_s(real.end, top_s)
+                answers_s.append(last_hop_s[way_in])
+            done_s = max([top_s, *answers_s])
             links = [names[link] for link in self._network.links_of(real)[1:]]
             self._real[peer, port] = real
             path = TunnelPath.of(host, peer, real.ports[0], port, links)

@@ -33,3 +33,28 @@ def test_all_hosts_name_the_links_alike(name, answer):
     topology = load_topology(name)
     named = set().union(*(names_of_links(topology, answer, host) for host in topology.hosts[::2]))
     assert len(named) == len({link for link, _ in named}) == len({name for _, name in named})
+
+
+def paths_of_a_fat_tree():
+    topology, peer = load_topology("fattree:8"), Peer("h127", "h0", 4789, random.Random(0))
+    for port, path in enumerate(shortest_paths(topology, "h0").to("h127"), 1):
+        peer.add(PathState(Label(port), hops=[str(topology.peer(p)) for p in path.exits[:-1]]))
+    return peer
+
+
+@pytest.mark.parametrize("hop", range(5))
+def test_only_a_tors_answer_is_inferred_from_the_other_paths_and_rightly(hop):
+    peer = paths_of_a_fat_tree()
+    for state in peer.paths:
+        answer, state.hops[hop] = state.hops[hop], None
+        assert peer.infer_hop(state, hop) == (answer if hop in (0, 4) else None)
+        state.hops[hop] = answer
+
+
+def test_nothing_is_inferred_where_paths_disagree_or_an_inference_has_proved_wrong():
+    peer = paths_of_a_fat_tree()
+    silent, odd, *_ = (state for state in peer.paths if state.hops[1] == peer.paths[0].hops[1])
+    silent.hops[4], odd.hops[4] = None, "another"
+    assert peer.infer_hop(silent, 4) is None
+    peer.is_regular = False
+    assert peer.infer_hop(silent, 0) is None

@@ -47,7 +47,7 @@ def main(rounds):
 
     with contextlib.ExitStack() as stack:
         listener, receivers = call_in("far", lambda: listen(stack))
-        tso = "on" if "tcp-segmentation-offload: on" in shell("ethtool -k cable0") else "off"
+        tso = "on" if "tx-tcp-segmentation: on" in shell("ethtool -k cable0") else "off"
         set_cable("tso off gso off gro on")
         rates = {"one flow's bytes a second, segmented, with GRO": median(bytes_per_s, listener)}
         set_cable(f"tso {tso} gso on gro off")

@@ -3,6 +3,7 @@
 A router answers each host about six times at once, and then once a second. Tracing every hop of
 every port would take minutes. But in a Clos fabric the top router decides the whole path. So each
 port is asked only for its top hop, and the other hops are traced once for each distinct answer.
+The two ToRs lie on every path, so their answers run out first; `Peer.infer_hop` stands in for them.
 
 Peers with elephants, or with a path in trouble, are urgent. The others are traced slowly, so that
 the routers have answers left when an urgent peer needs them.
@@ -214,7 +215,8 @@ class Discovery:
             for _ in range(round(_HOP_PATIENCE_S / _RETRY_S)):
                 if state.hops[hop]:
                     return
-                state.hops[hop] = await self._ask(peer, state.label, hop + 1)
+                answer = await self._ask(peer, state.label, hop + 1)
+                state.hops[hop] = answer or peer.infer_hop(state, hop)
 
         await asyncio.gather(*map(fill, range(len(state.hops))))
         state.is_traced = True
@@ -256,6 +258,7 @@ class Discovery:
                 log.info("routing to %s has changed; finding its paths again", peer.address)
                 self._counters["routing_changes"] += 1
                 self._usual_paths.clear()
+                peer.is_regular &= hop not in (0, len(state.hops) - 1)
                 self.start_again(peer)
 
     async def _sample(self, peer: Peer) -> None:

@@ -14,6 +14,7 @@ PORTS = range(49152, 65536)
 ACTIVE_S = 2.5
 """A peer that has been sent nothing for this long is idle."""
 
+_THREE_TIER_HOPS = 5
 _ECHO_PORTS = 12
 
 
@@ -65,6 +66,8 @@ class Peer:
     """Whether it has had one lately."""
     has_agent: bool = False
     """Whether it has ever answered a probe."""
+    is_regular: bool = True
+    """False once a ToR's answer has differed from the one on record, which may be inferred."""
     hop_count: int | None = None
     progress: Progress = Progress.WAITING
     paths: list[PathState] = field(default_factory=list)
@@ -93,6 +96,23 @@ class Peer:
         """Forget all other paths."""
         self.paths = states
         self.path_of = {label: state for label, state in self.path_of.items() if state in states}
+
+    def infer_hop(self, state: PathState, hop: int) -> str | None:
+        """What a ToR that has not answered would say, if the other paths leave no doubt.
+
+        The uplink decides the first hop. A Clos of three tiers consists of planes, so paths that go
+        up by the same second hop come down to the peer's ToR by the same link.
+        """
+
+        def way_up(path: PathState) -> tuple[object, ...]:
+            return (path.uplink, path.far_interface, *path.hops[1:2]) if hop else (path.uplink,)
+
+        is_last_of_five = hop == len(state.hops) - 1 == _THREE_TIER_HOPS - 1 and state.hops[1]
+        if not (self.is_regular and (hop == 0 or is_last_of_five)):
+            return None
+        alike = (p for p in self.paths if len(p.hops) == len(state.hops))
+        answers = {p.hops[hop] for p in alike if way_up(p) == way_up(state)} - {None}
+        return answers.pop() if len(answers) == 1 else None
 
     def sound_paths(self) -> list[PathState]:
         return [state for state in self.paths if not state.is_avoided]

@@ -29,14 +29,12 @@ from tpm.edge.overlay.uplinks import Uplinks
 from tpm.edge.overlay.watch import PathWatch
 from tpm.schemes.events import ElephantFound, Flow, Move, RivalArrived
 from tpm.schemes.failures.settings import GuardedSettings
-from tpm.schemes.paths import DiscoveredPaths
+from tpm.schemes.paths import MAX_TRACED_PATHS, DiscoveredPaths
 
 log = logging.getLogger(__name__)
 
 _TIDY_S = 5.0
 _FULL = 0.85
-_MAX_PATHS = 32
-"""To one peer. Each takes several seconds of its routers' ICMP allowance to trace."""
 
 
 class OverlaySession(contextlib.ExitStack):
@@ -88,7 +86,7 @@ class OverlaySession(contextlib.ExitStack):
             self._place,
         )
         self.peers = self.fabric.peers
-        max_paths = min(config.settings.max_paths, _MAX_PATHS)
+        max_paths = min(config.settings.max_paths, MAX_TRACED_PATHS)
         self.discovery = Discovery(self.prober, uplinks, max_paths, self.fabric.update, counters)
         self.trials = Trials(self.prober, timers.queue_s)
         self.health = PathHealth(
