@@ -11,6 +11,8 @@ from statistics import fmean, median
 import typer
 
 from benchmarks.operations import cpu_s, megabytes
+from tests.edge.faults import sending
+from tests.edge.overlay.test_placement import TWO_UPLINKS
 from tests.labs import lab_of, ofctl, ping, socket_in, unique_name
 from tests.support import tpmctl, tpmctl_json, wait_until
 from tpm.lab import building
@@ -20,7 +22,7 @@ from tpm.lab.processes import batch, inside, run
 from tpm.schemes.registry import DEFAULT_SCHEME
 from tpm.topology import load_topology
 from tpm.wire.format import OVERHEAD_BYTES
-from tpm.workload import load_workload
+from tpm.workload import Transfer, load_workload
 
 app = typer.Typer(add_completion=False)
 
@@ -102,6 +104,22 @@ def elephants(fabric: str = "kernel", trials: int = 20):
                     pass
             delays_s.append(time.monotonic() - crossed_s)
     print(f"median {1e3 * median(delays_s):.1f} ms, worst {1e3 * max(delays_s):.1f} ms")
+
+
+@app.command()
+def uplinks(seeds: int = 3):
+    """Two elephants between hosts with two routed uplinks each, over one, from 5 to 10 s."""
+
+    def rate_bps(lab, count, seed):
+        with sending(lab, [Transfer("h0", "h1")] * count, seed=seed) as load:
+            time.sleep(5)
+            before, began_s = load.delivered_bytes, load.now_s
+            time.sleep(5)
+            return 8 * (load.delivered_bytes - before) / (load.now_s - began_s)
+
+    with lab_of(TWO_UPLINKS, DEFAULT_SCHEME, fabric="routed") as lab:
+        one_bps = rate_bps(lab, 1, seeds)
+        print(*(f"{rate_bps(lab, 2, seed) / one_bps:.2f}" for seed in range(seeds)))
 
 
 @app.command()

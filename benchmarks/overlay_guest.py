@@ -16,6 +16,8 @@ from tests.vm.overlay import BONDS, ENDPOINTS, overlay_in
 
 PARTS, FLOWS = 8, 11
 """Each flow sends 8 kinds of packet in 1,441 lengths."""
+COST_ROUNDS = 5
+"""The flows of more would overflow the guest's conntrack table."""
 
 
 def checksums(overlay):
@@ -35,8 +37,7 @@ def checksums(overlay):
 def cost(overlay):
     overlay.cable_directly()
     overlay.tunnel(4)
-    overlay.guest.run("echo 100000 >/proc/sys/net/netfilter/nf_conntrack_max")  # for all the flows
-    for name, rates in overlay.guest.run_module("cost", 21).items():
+    for name, rates in overlay.guest.run_module("cost", COST_ROUNDS).items():
         shares = (f"{state} {rate / rates['without']:.3f}" for state, rate in rates.items())
         print(f"{name}: {rates}, or", ", ".join(shares), flush=True)
 
