@@ -65,7 +65,8 @@ def fabric(cables):
                     f"tc qdisc add dev {device} root tbf rate 10mbit burst 5000 limit 75000",
                 ]
             gateways[low].append(f"nexthop via 172.16.{n}.2")
-            scripts[high] += [f"ip route add {net} via 172.16.{n}.1" for net in below[low]]
+            if low not in HOSTS:
+                scripts[high] += [f"ip route add {net} via 172.16.{n}.1" for net in below[low]]
             below[high] = [*below.get(high, ()), *below[low]]
         for seed, node in enumerate(nodes, 1):
             if gateways[node]:

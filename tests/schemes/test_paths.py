@@ -157,6 +157,13 @@ def test_on_opaque_paths_new_elephants_take_an_uplink_each(seed):
     assert {flow.path.ports[0] for flow in flows} == {0, 1}
 
 
+def test_on_opaque_paths_an_elephant_that_fills_its_uplink_stays_in_spite_of_a_queue():
+    host = Host(knows_links=False, rivals=["down0"])
+    host.start(PATHS[0]).rate_bps = 0.9 * RATE_BPS
+    host.run(5)
+    assert not host.moved_s
+
+
 def test_where_every_opaque_path_has_a_queue_adaptive_rests_and_rehash_wanders():
     hosts = [Host(name, False, ["up0", "up1", "up2", "up3"] * 2) for name in ("adaptive", "rehash")]
     for host in hosts:

@@ -16,13 +16,16 @@ _QUEUED_PROBES = 2
 def leave_queue(review: Review, elephants: Iterable[Flow]) -> Steps:
     """Move one elephant whose probes keep meeting a queue to a path that has none.
 
-    Each try doubles the wait for the next, so flows come to rest where no path is better.
+    Each try doubles the wait for the next, so flows come to rest where no path is better. A flow
+    that all but fills its uplink stays: its queue is its own, and a move could only meet a rival.
     """
     now_s, ready = review.now_s, []
+    content_bps = (1 - review.scheme.settings.min_gain) * review.uplink_bps
     for flow in elephants:
         if pacing := review.target.elephants.get(flow):
             in_a_row = pacing.queued_probes.note(review.queued.get(flow.path, False))
-            if in_a_row >= _QUEUED_PROBES and pacing.may_survey(now_s):
+            is_held_back = in_a_row >= _QUEUED_PROBES and flow.rate_bps < content_bps
+            if is_held_back and pacing.may_survey(now_s):
                 ready.append((flow, pacing))
     if not ready:
         return
