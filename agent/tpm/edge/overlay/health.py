@@ -4,7 +4,7 @@
 2. That path is put on trial. If it fails, the datapath moves every flow off it at once.
 3. Its links are published as suspects, and hosts clear those that their own paths show to work.
    Traceroute clears the links as far as the last router that answers.
-4. The link that is left is published as failed, and all hosts that cross it leave it.
+4. A link that is left twice running is published as failed, and all hosts that cross it leave it.
 5. The trial is repeated. Once the path has passed for its hold-down time, it is used again.
 """
 
@@ -60,6 +60,9 @@ class _Case:
     It is chosen beforehand: a fault that has just ended would otherwise let its link be cleared,
     and leave a sound one to take the blame.
     """
+    unconfirmed: int | None = None
+    """The place of a culprit that fresh evidence has yet to confirm. If one fault has followed
+    another on the path, links were cleared that have failed since."""
     blamed: FailedLink | None = None
 
 
@@ -232,30 +235,40 @@ class PathHealth:
         suspects = tomography.suspects(links, fault, case.since_s)
         if case.blamed and case.blamed.link in (links[place] for place in suspects):
             self._blame(case, replace(case.blamed, on_probation=False, loss=loss))
+            if len(suspects) > 1 and now_s - case.since_s < _PATIENCE_S[fault]:
+                await self._gather_evidence(case, links)  # a relapse may be another link's fault
             return
         self._blame(case, None)
         was_explained = case.is_explained
         case.is_explained = any(links[place] in self.failed for place in suspects)
         if case.is_explained or not case.state.hops:
             return
-        if (
-            was_explained
-        ):  # this is another fault, and what was cleared before it counts for nothing
+        if was_explained:  # this is another fault, so what was cleared before counts for nothing
             case.since_s = now_s
             return
         if case.culprit in suspects and (culprit := links[case.culprit]):
-            ends = self._links.ends(case.peer, case.state, case.culprit)
-            failed = FailedLink(culprit, *ends, fault, loss, case.peer.local, False, case.hold_s)
-            self._counters["links_located"] += 1
-            self._blame(case, failed)
-            case.is_explained = True
-            return
-        if not suspects and now_s - case.since_s > _PATIENCE_S[fault]:
+            if case.culprit == case.unconfirmed or fault is Fault.LOSSY:
+                ends = self._links.ends(case.peer, case.state, case.culprit)
+                finder = case.peer.local
+                self._counters["links_located"] += 1
+                self._blame(
+                    case, FailedLink(culprit, *ends, fault, loss, finder, False, case.hold_s)
+                )
+                case.is_explained, case.unconfirmed = True, None
+                return
+            case.unconfirmed, case.since_s, case.accused_s = case.culprit, now_s, -math.inf
+        elif not suspects and now_s - case.since_s > _PATIENCE_S[fault]:
             case.since_s = now_s  # something was cleared wrongly, so begin afresh
+        await self._gather_evidence(case, links)
+
+    async def _gather_evidence(self, case: _Case, links: list[str | None]) -> None:
+        """Ask other hosts and the routers to clear the path's suspects."""
+        fault, now_s = case.fault, time.monotonic()
+        suspects = self._tomography.suspects(links, fault, case.since_s)
         if now_s - case.accused_s > _PATIENCE_S[fault] / 3:
             case.accused_s = now_s
             for link in filter(None, (links[place] for place in suspects)):
-                tomography.accuse(now_s, link, fault, case.state)
+                self._tomography.accuse(now_s, link, fault, case.state)
                 self._publish(
                     link, HealthReport(verdict="suspect", fault=fault, finder=case.peer.local)
                 )

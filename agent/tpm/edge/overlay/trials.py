@@ -90,9 +90,17 @@ class Trials:
         await prober.wait(ours, has_arrived, prober.queue_timeout_s)
         if has_arrived():
             return PASSED
-        theirs = [*map(send, itertools.islice(itertools.cycle(witnesses), _PROBES + 1))]
-        await prober.wait(ours + theirs, lambda: has_arrived() or any(p.echo for p in theirs))
-        return PASSED if has_arrived() else FAILED if any(p.echo for p in theirs) else None
+        turns = itertools.islice(itertools.cycle(witnesses), _PROBES + 1)
+        theirs = [(send(witness), witness) for witness in turns]
+
+        def answered() -> PathState | None:
+            return next((witness for probe, witness in theirs if probe.echo), None)
+
+        sent = ours + [probe for probe, _ in theirs]
+        await prober.wait(sent, lambda: has_arrived() or bool(answered()))
+        if has_arrived():
+            return PASSED
+        return Verdict(False, 1.0, witness) if (witness := answered()) else None
 
     async def _carries_large(
         self, peer: Peer, state: PathState, witness: PathState
