@@ -23,7 +23,7 @@ from tpm.schemes.events import (
     Request,
 )
 
-_COMPANIONS = 2
+_COMPANIONS = 3
 """How many other paths are probed beside one, to compare its delay with."""
 
 
@@ -80,8 +80,8 @@ class Answers:
 
     async def _time(self, request: Probe, peer: Peer, state: PathState) -> None:
         """A peer that answers on no path has no agent, or is gone. That is no sign of a queue."""
-        others = [other for other in peer.sound_paths() if other is not state]
-        ways = [state, *peer.rng.sample(others, min(_COMPANIONS, len(others)))] * peer.has_agent
+        others = peer.least_alike(state, peer.sound_paths())
+        ways = [state, *others[:_COMPANIONS]] * peer.has_agent
         probes = [
             self._prober.send(peer, w.label, ECHO_AT_ONCE, echo_port=w.echo_port) for w in ways
         ]

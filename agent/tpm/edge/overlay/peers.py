@@ -114,6 +114,12 @@ class Peer:
         answers = {p.hops[hop] for p in alike if way_up(p) == way_up(state)} - {None}
         return answers.pop() if len(answers) == 1 else None
 
+    def least_alike(self, state: PathState, among: list[PathState]) -> list[PathState]:
+        """The other paths, those first that share the fewest routers with it. Ties are random."""
+        others = [other for other in among if other is not state]
+        self.rng.shuffle(others)
+        return sorted(others, key=lambda other: len({*other.hops} & {*state.hops}))
+
     def sound_paths(self) -> list[PathState]:
         return [state for state in self.paths if not state.is_avoided]
 

@@ -49,12 +49,10 @@ class Trials:
         self, peer: Peer, state: PathState, fault: Fault, lost: SentProbe | None = None
     ) -> Verdict | None:
         """`lost` is a probe of the watch that is overdue on the path, if there is one."""
-        others = [other for other in peer.paths if other is not state]
+        others = peer.least_alike(state, peer.paths)
         witnesses = [other for other in others if not other.is_avoided] or others
         if not witnesses:
             return None
-        peer.rng.shuffle(witnesses)
-        witnesses.sort(key=lambda other: len({*other.hops} & {*state.hops}))
         if fault is Fault.DEAD:
             return await self._is_alive(peer, state, witnesses, lost)
         if fault is Fault.LARGE_PACKETS:
