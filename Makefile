@@ -16,7 +16,7 @@ demo: setup
 	@echo "Stock routers under a VXLAN overlay:"
 	$(BIN)/tpmctl bench fattree:4 --fabric routed --schemes ecmp,adaptive --traffic bijection
 	@echo "Switches that run our switch program:"
-	$(BIN)/tpmctl bench fattree:4 --schemes ecmp,pflbs,adaptive --traffic bijection
+	$(BIN)/tpmctl bench fattree:4 --rate 5M --schemes ecmp,pflbs,adaptive --traffic bijection
 
 # Most tests wait for a lab, so three files run side by side.
 test: setup
