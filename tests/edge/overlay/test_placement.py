@@ -129,7 +129,7 @@ def test_killing_every_agent_and_the_broker_loses_no_packet_and_moves_no_flow(la
                 host.start_agent(wait=False)
             for host in hosts:
                 host.wait_until_ready()
-            wait_until(lambda: any(ports()))
+            wait_until(lambda: any(ports()) and all(elephant_routes(lab, "h0")))
         assert elephant_routes(lab, "h0") == route
         assert Host(lab, "h0").ask("status")["counters"].get("moves", 0) == 0
         wait_until(lambda: all(p["round_trip_s"] for p in Host(lab, "h0").ask("paths")["paths"]))
