@@ -186,7 +186,8 @@ def test_damaged_messages_are_counted_and_change_nothing(lab, host):
         multiple(messages, Broker(lab).address.removeprefix("unix:"), transport="unix")
         wait_until(lambda: host.ask("status")["counters"].get("reports_malformed") == 400)
         after = host.ask("status")
-        assert max(link["elephants"] or 0 for link in host.ask("fabric")["links"]) <= 1
+        # An earlier test's elephant is still counted for a moment.
+        wait_until(lambda: all((k["elephants"] or 0) <= 1 for k in host.ask("fabric")["links"]))
     assert all(after[key] == before[key] for key in ("pid", "ready", "mode", "failed_links"))
     assert host.agent.log.read_text().count("dropped a message") == 1
 

@@ -18,7 +18,7 @@ from tpm.edge.bridge.devices import (
     read_devices,
 )
 from tpm.edge.bridge.encapsulations.base import Encapsulation
-from tpm.edge.bridge.offloads import keep_offloads
+from tpm.edge.bridge.offloads import CHECKSUMS, keep_offloads
 from tpm.edge.bridge.ports import COLUMNS, Bridge, Ports
 from tpm.edge.datapath import run_together
 from tpm.edge.tc.interfaces import watch_interfaces
@@ -137,5 +137,9 @@ class HostSetup:
             devices = await read_devices(section.uplinks, bridge)
             check_devices(self._encapsulation, devices)
         self.devices = [*chain(*devices.values())]
-        without_tso = not (self._encapsulation.allows_tso or bridge.userspace)
-        await keep_offloads(bridge, [device.name for device in self.devices if without_tso])
+        if self._encapsulation.allows_tso:
+            await keep_offloads(bridge, [])
+        elif bridge.userspace:
+            await keep_offloads(bridge, bridge.internal_ports, CHECKSUMS)
+        else:
+            await keep_offloads(bridge, [device.name for device in self.devices])

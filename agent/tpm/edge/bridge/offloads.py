@@ -1,8 +1,10 @@
-"""Turning an uplink's segmentation offloads off, and back on.
+"""Turning off the offloads that NSH does not bear, and back on.
 
 The kernel hands a card that offers TSO a tenant's large frames even when they are wrapped in NSH,
-which no card can cut up. With the offloads off, the kernel cuts them up itself. What the agent
-turns off it first notes in OVSDB, so that `--remove` or a change of scheme can restore it.
+which no card can cut up. With the offloads off, the kernel cuts them up itself. Newer userspace
+datapaths offer to finish the checksums of internal ports, and abort when they are to do so inside
+NSH. What the agent turns off it first notes in OVSDB, so that `--remove` or a change of scheme can
+restore it.
 """
 
 import contextlib
@@ -24,6 +26,7 @@ SEGMENTATION = (
     "tx-sctp-segmentation",
     "tx-gso-list",
 )
+CHECKSUMS = ("tx-checksum-ip-generic",)
 MARK = "tpm-agent-offloads-"
 """With a device's name, in `external_ids` of the bridge: the features that were turned off."""
 
@@ -36,12 +39,14 @@ def active_features(device: str, among: Collection[str]) -> list[str]:
     return []
 
 
-async def keep_offloads(bridge: Bridge, devices: Collection[str]) -> list[str]:
-    """Have segmentation off on these devices, and restored on all others. Return the latter."""
+async def keep_offloads(
+    bridge: Bridge, devices: Collection[str], features: Collection[str] = SEGMENTATION
+) -> list[str]:
+    """Have the features off on these devices, and restored on all others. Return the latter."""
     marks = bridge.row.external_ids if bridge.row else {}
     noted = {k.removeprefix(MARK): v.split() for k, v in marks.items() if k.startswith(MARK)}
     for device in devices:
-        if active := active_features(device, SEGMENTATION):
+        if active := active_features(device, features):
             await bridge.mark(MARK + device, " ".join(sorted({*active, *noted.get(device, ())})))
             _set_features(device, active, False)
             if stuck := active_features(device, active):

@@ -179,6 +179,13 @@ class Bridge:
                 bridge.verify("ports")
                 bridge.ports = [*bridge.ports, self._new_port(transaction, uplink)]
 
+    @property
+    def internal_ports(self) -> list[str]:
+        interfaces = (
+            (each for port in self.row.ports for each in port.interfaces) if self.row else ()
+        )
+        return [interface.name for interface in interfaces if interface.type == "internal"]
+
     def _size_internal_ports(self, bridge: Row) -> None:
         """OVS would give them the uplink's MTU, which leaves no room for the added header.
 
