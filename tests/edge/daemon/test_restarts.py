@@ -223,7 +223,9 @@ def test_reloads_leave_no_file_open(host):
 
 
 def test_another_controllers_bridge_is_refused_untouched(host, tmp_path):
-    with spare_bridge(host, f"set-controller spare unix:{host.ovs.directory}/theirs") as management:
+    controller = f"set-controller spare unix:{host.ovs.directory}/theirs"
+    patience = "set Controller spare inactivity_probe=600000"  # or OVS fails open, and drops rules
+    with spare_bridge(host, controller, patience) as management:
         run(["ovs-ofctl", "add-flow", management, "cookie=5,actions=drop"])
 
         def state():
