@@ -250,7 +250,7 @@ def test_observing_reports_a_collision_and_changes_no_packet(lab, host):
         assert (names[collision["a"]], names[collision["b"]]) == ("l0", "s1")
         assert collision["src_port"] == transfers[0].port
         assert 'mode observing, because overlay.mode is "observe"' in on(host, "status")
-        assert host.ask("status")["counters"]["collisions_seen"] >= 1
+        wait_until(lambda: host.ask("status")["counters"].get("collisions_seen"))
         assert len(outer_ports(wire.heard(), transfers[0])) == 1
 
 

@@ -86,6 +86,7 @@ class Discovery:
         """Discover a peer's paths unless that is done, and which of them `label` takes."""
         if label and label not in peer.path_of:
             self._wanted.setdefault(peer, []).append(label)
+            peer.has_unknown_labels = True
         is_due = peer.progress is Progress.WAITING or self._wanted.get(peer)
         if is_due and peer not in self._running:
             self._urgent[peer] = asyncio.Event()
@@ -124,6 +125,9 @@ class Discovery:
                 await self._identify(peer, label)
         del self._running[peer], self._urgent[peer]
         self._finished_s[peer] = time.monotonic()
+        if peer.has_unknown_labels:
+            peer.has_unknown_labels = False
+            self._changed(peer)
 
     async def _greet(self, peer: Peer) -> None:
         """Take some ports to go on with. If the peer has an agent, it tells how far away it is."""

@@ -128,7 +128,8 @@ class KnownFabric:
             state = self._unlabelled_path(peer, elephant)
         flow.path = (state and state.path) or self._elephants.unknown_path(peer.address)
         # A label from before is left alone until discovery has said where it leads.
-        is_settled = peer.progress in (Progress.TRACED, Progress.OPAQUE)
+        is_discovered = peer.progress in (Progress.TRACED, Progress.OPAQUE)
+        is_settled = is_discovered and not peer.has_unknown_labels
         flow.elephant = bool(not elephant.label.port or is_settled or (state and state.is_traced))
 
     def _update(self, peer: Peer) -> None:

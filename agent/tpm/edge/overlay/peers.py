@@ -68,6 +68,8 @@ class Peer:
     """Whether it has ever answered a probe."""
     is_regular: bool = True
     """False once a ToR's answer has differed from the one on record, which may be inferred."""
+    has_unknown_labels: bool = False
+    """Whether discovery has yet to say where a label that some flow has leads."""
     hop_count: int | None = None
     progress: Progress = Progress.WAITING
     paths: list[PathState] = field(default_factory=list)
