@@ -69,8 +69,8 @@ def test_under_port_addresses_tso_is_turned_off_and_restored_and_nothing_leaks(g
 def test_hundreds_of_new_flows_add_no_flow_to_the_kernel_datapath(guest, scheme):
     with bridges_in(guest, scheme) as bridges:
         bridges.measure(rounds=1)
-        counters = bridges.ask("status")["counters"]
-        assert counters["flows"] > 500 and counters["elephants"]
+        wait_until(lambda: bridges.ask("status")["counters"].get("flows", 0) > 500, PATIENCE_S)
+        assert bridges.ask("status")["counters"]["elephants"]
         assert "udp(" not in guest.run("ovs-appctl dpctl/dump-flows")
 
 
