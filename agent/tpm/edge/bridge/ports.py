@@ -181,20 +181,17 @@ class Bridge:
 
     @property
     def internal_ports(self) -> list[str]:
-        interfaces = (
-            (each for port in self.row.ports for each in port.interfaces) if self.row else ()
-        )
-        return [interface.name for interface in interfaces if interface.type == "internal"]
+        return [interface.name for interface in _internal_interfaces(self.row)] if self.row else []
 
     def _size_internal_ports(self, bridge: Row) -> None:
         """OVS would give them the uplink's MTU, which leaves no room for the added header.
 
         An `mtu_request` that is not the agent's own is left as it is.
         """
-        for interface in (each for port in bridge.ports for each in port.interfaces):
+        for interface in _internal_interfaces(bridge):
             requested = "".join(map(str, interface.mtu_request))
             ours = requested in ("", interface.external_ids.get(MTU))
-            if interface.type == "internal" and ours and requested != str(self._tenant_mtu):
+            if ours and requested != str(self._tenant_mtu):
                 interface.mtu_request = [self._tenant_mtu]
                 interface.setkey("external_ids", MTU, str(self._tenant_mtu))
 
@@ -246,3 +243,7 @@ def _is_access(port: Row) -> bool:
     if port.vlan_mode:
         return bool(port.vlan_mode == ["access"])
     return bool(port.tag or not port.trunks)
+
+
+def _internal_interfaces(bridge: Row) -> list[Row]:
+    return [each for port in bridge.ports for each in port.interfaces if each.type == "internal"]
