@@ -109,11 +109,12 @@ class TestTpm:
         search_for_leaks(guest, host)
 
     def test_floods_are_metered(self, guest, host):
-        storm = "ip netns exec tagged ping -q -b -s 1400 -l 200 -c 200 -w 1 10.0.255.255"
-        wait_until(
-            lambda: guest.attempt(storm) and host.ask("status")["floods_dropped"], PATIENCE_S
-        )
-        assert list(host.ask("status")["floods_dropped"]) == ["tagged"]
+        def dropped():
+            # Not ping, which gives up on a burst as soon as the card holds a few of its packets.
+            guest.run("head -c 2M /dev/zero | ip netns exec tagged nc -b -u -w 1 10.0.255.255 9")
+            return host.ask("status")["floods_dropped"]
+
+        assert list(wait_until(dropped, PATIENCE_S)) == ["tagged"]
 
     def test_a_linux_bond_carries_tenants_and_fails_over_and_other_schemes_refuse_it(
         self, guest, host, bond
