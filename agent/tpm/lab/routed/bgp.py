@@ -15,6 +15,17 @@ _DAEMONS = Path("/usr/lib/frr")
 _USER = "frr"
 _FIRST_AS = 4_200_000_000
 
+# Each router has FRR's folders to itself, and so meets no FRR that runs on this machine. Only the
+# daemon sees these mounts, as `ip netns exec` gives it mounts of its own.
+_IN_OWN_FOLDERS = """set -e
+mkdir -p /run/frr
+for folder in /etc/frr /run/frr /var/lib/frr; do
+    [ ! -d $folder ] || mount --bind "$0" $folder
+done
+mount -t tmpfs tmpfs /var/tmp
+exec "$@"
+"""
+
 
 def require_frr() -> None:
     if not (_DAEMONS / "bgpd").exists():
@@ -36,31 +47,22 @@ class Bgp:
         directory = self._lab.node_directory(switch)
         directory.mkdir(exist_ok=True)
         shutil.chown(directory, _USER, _USER)
-        self._start_daemon(switch, "zebra", self._zebra_configuration(switch))
-        self._lab.daemon("zebra", switch).wait_until((directory / "zserv.api").exists, "listen")
-        self._start_daemon(switch, "bgpd", self._bgp_configuration(switch))
+        for program, lines in (
+            ("zebra", self._zebra_configuration(switch)),
+            ("bgpd", self._bgp_configuration(switch)),
+        ):
+            (directory / f"{program}.conf").write_text("".join(f"{line}\n" for line in lines))
+        if (_DAEMONS / "mgmtd").exists():  # from FRR 10, it reads zebra's file for it
+            self._start_daemon(switch, "mgmtd", "mgmtd_be.sock")
+        self._start_daemon(switch, "zebra", "zserv.api")
+        self._start_daemon(switch, "bgpd", "bgpd.vty")
 
-    def _start_daemon(self, switch: str, program: str, lines: list[str]) -> None:
-        directory = self._lab.node_directory(switch)
-        file = directory / f"{program}.conf"
-        file.write_text("".join(f"{line}\n" for line in lines))
-        options = {
-            "config_file": file,
-            "pid_file": directory / f"{program}.pid",
-            "socket": directory / "zserv.api",
-            "vty_socket": directory,
-            "vty_port": 0,
-            "profile": "datacenter",
-            "log": "stdout",
-            "log-level": "warnings",
-        }
-        # FRR keeps buffers in /var/tmp, which it would leave behind when the lab kills it. The
-        # mount is seen only by this process, as `ip netns exec` gives it mounts of its own.
-        private_tmp = ["sh", "-c", 'mount -t tmpfs tmpfs /var/tmp && exec "$@"', program]
-        words = [f"--{key}={value}" for key, value in options.items()]
-        self._lab.daemon(program, switch).start(
-            [*private_tmp, _DAEMONS / program, *words], self._lab.namespace_of(switch)
-        )
+    def _start_daemon(self, switch: str, program: str, socket: str) -> None:
+        directory, daemon = self._lab.node_directory(switch), self._lab.daemon(program, switch)
+        options = "--vty_port=0", "--profile=datacenter", "--log=stdout", "--log-level=warnings"
+        command = ["sh", "-c", _IN_OWN_FOLDERS, str(directory), str(_DAEMONS / program), *options]
+        daemon.start(command, self._lab.namespace_of(switch))
+        daemon.wait_until((directory / socket).exists, "listen")
 
     def _zebra_configuration(self, switch: str) -> list[str]:
         return [
@@ -105,7 +107,9 @@ class Bgp:
             questions = "".join(f"route get fibmatch {endpoint}\n" for endpoint in wanted)
             ask = ["ip", "-netns", namespace, "-json", "-force", "-batch", "-"]
             answers = run(ask, stdin=questions, check=False).splitlines()
-            routes = (route for answer in answers for route in json.loads(answer))
+            routes = [route for answer in answers for route in json.loads(answer)]
+            if any(route.get("protocol") == "bgp" and "prefsrc" not in route for route in routes):
+                return False
             found = [{hop["dev"] for hop in route.get("nexthops", [route])} for route in routes]
             return found == list(wanted.values())
 
