@@ -6,7 +6,7 @@ The agent and the simulator drive a scheme in the same way:
   there until a `Move`. So no packet waits for a decision.
 - `tick` is called every `period_s` with the host's flows (or every 0.4 s while none of them
   sends), and `hear` with each observation as it arrives. Both return decisions. The paths for
-  new flows are read again after either.
+  new flows are read again after either; after a probe's outcome, only those to its destination.
 - Paths come from a `PathSource`, which calls `paths_changed`.
 - Time is a number handed in, and chance comes from `rng`.
 """
@@ -142,6 +142,10 @@ class Scheme(Generic[SettingsT]):
     def candidates(self, destination: str) -> tuple[Path, ...]:
         """The paths among which flows to a destination are placed."""
         return self._sample(destination, self.settings.max_paths)
+
+    def forget_candidates(self, destination: str) -> None:
+        """Free their memory. They are drawn again when they are next asked for."""
+        self._samples.get(destination, {}).pop(self.settings.max_paths, None)
 
     def standby(self, destination: str) -> tuple[Path, ...]:
         """The paths that are held ready: the candidates, or fewer in a large fabric."""

@@ -121,6 +121,17 @@ def test_few_of_many_paths_are_probed_to_find_the_free_ones():
     assert max(rig.probes.values()) <= len(paths) / 3
 
 
+@pytest.mark.parametrize("number", [16, 100, 255])
+def test_one_survey_finds_the_only_free_path_of_256(number):
+    rig = Rig("fattree:32")
+    paths = rig.scheme.source.shortest.to(rig.flow.path.end)
+    free = paths[number]
+    rig.others = {port: (1, 1.0) for path in paths for port in path.exits if port not in free.exits}
+    rig.others |= dict.fromkeys(rig.flow.path.exits, (1, 0.5))
+    assert rig.first_move().path == free
+    assert max(rig.probes.values()) <= 40
+
+
 def test_an_avoided_link_is_neither_offered_nor_taken():
     rig = Rig()
     rig.others[rig.flow.path.exits[2]] = 1, 0.5

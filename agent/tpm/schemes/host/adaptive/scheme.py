@@ -187,6 +187,7 @@ class Adaptive(Scheme[AdaptiveSettings]):
         for destination, target in list(self._targets.items()):
             if now_s - target.used_s > _FORGET_S:
                 self._targets.pop(destination).review = None
+                self.forget_candidates(destination)
 
     def _note(self, now_s: float, flow: Flow, pacings: Mapping[Flow, Pacing]) -> Target | None:
         """Enter a flow under its destination, unless it has no other path to go to."""

@@ -7,9 +7,11 @@ from tpm.schemes.failures.settings import GuardedSettings
 
 class AdaptiveSettings(GuardedSettings):
     period_s: float = Field(default=0.1, ge=0.001)
+    max_paths: int = Field(default=256, ge=1, le=256)
+    """In a full fabric a single path may be free, and a survey probes few of them anyway."""
     reviews_per_period: int = Field(default=2, ge=1)
     """How many destinations are reviewed at a tick. Those that have waited longest go first."""
-    survey_probes: int = Field(default=24, ge=1, le=256)
+    survey_probes: int = Field(default=48, ge=1, le=256)
     """How many paths a survey probes at most, besides those in use."""
     min_gain: float = Field(default=0.15, gt=0, lt=1)
     """A flow that falls short of its demand by less than this share is not bottlenecked."""

@@ -1,10 +1,11 @@
 """Finding a cheap path among hundreds with a few probes.
 
-Paths share links, so one probe tells of many paths. They are taken in random order, and one is
-probed only if the links known so far leave it a chance. A few probes show all links at the two
-ToRs, and the rest go to paths that pass both.
+Paths share links, so one probe tells of many paths. The next to be probed are those that cost least
+by the links known so far, and the search ends when none of the rest has a chance. So the first
+probes show all links at the two ToRs, and the others go to paths that pass both.
 """
 
+import heapq
 import math
 import random
 from collections.abc import Iterator, Sequence
@@ -30,14 +31,15 @@ class Survey:
         self, paths: Sequence[Path], probes: int, rng: random.Random
     ) -> Iterator[list[Path]]:
         """The paths to probe. Put each batch's stamps into `links` before asking for the next."""
-        waiting = rng.sample(paths, len(paths))
-        while waiting and probes and self._least > FREE:
+        # A heap of what each path cost when last looked at. It cannot have become cheaper.
+        waiting = [(0.0, *each) for each in enumerate(rng.sample(paths, len(paths)))]
+        while probes and self._has_chance(waiting):
             batch: list[Path] = []
-            while waiting and len(batch) < min(_BATCH, probes) and self._least > FREE:
-                path = waiting.pop()
-                if (cost := self._model.cost(path)) > self._least:
-                    continue
-                if is_known(path, self._links):
+            while len(batch) < min(_BATCH, probes) and self._has_chance(waiting):
+                before, turn, path = heapq.heappop(waiting)
+                if (cost := self._model.cost(path)) > before:
+                    heapq.heappush(waiting, (cost, turn, path))
+                elif is_known(path, self._links):
                     self._note(path, cost)
                 else:
                     batch.append(path)
@@ -47,6 +49,9 @@ class Survey:
                 for path in batch:
                     if is_known(path, self._links):
                         self._note(path, self._model.cost(path))
+
+    def _has_chance(self, waiting: list[tuple[float, int, Path]]) -> bool:
+        return bool(waiting) and self._least > FREE and waiting[0][0] <= self._least
 
     def _note(self, path: Path, cost: float) -> None:
         self.costs[path], self._least = cost, min(self._least, cost)
