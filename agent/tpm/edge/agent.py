@@ -9,7 +9,7 @@ from typing import NoReturn
 
 from tpm.edge.daemon.config import BridgeConfig, OverlayConfig
 from tpm.edge.datapath import IDLE_POLL_S, AgentServices, Datapath, run_together
-from tpm.schemes.events import Decision, Move, Observation, Timer
+from tpm.schemes.events import Decision, Move, Observation, ProbeLost, ProbeReply, Timer
 
 log = logging.getLogger(__name__)
 
@@ -49,10 +49,12 @@ class Agent:
                 await datapath.polled.wait()
 
     def _observe(self, observation: Observation) -> None:
-        self._carry_out(self.scheme.hear(time.monotonic(), observation))
+        probe = observation.probe if isinstance(observation, ProbeReply | ProbeLost) else None
+        decisions = self.scheme.hear(time.monotonic(), observation)
+        self._carry_out(decisions, probe.path.end if probe else None)
 
-    def _carry_out(self, decisions: Iterable[Decision]) -> None:
-        self.datapath.update_new_flow_paths()
+    def _carry_out(self, decisions: Iterable[Decision], destination: str | None = None) -> None:
+        self.datapath.update_new_flow_paths(destination)
         for decision in decisions:
             if isinstance(decision, Move):
                 self.datapath.move(decision)

@@ -66,8 +66,8 @@ class Datapath(ABC):
         """Whether some flow is sending, or has just begun."""
 
     @abstractmethod
-    def update_new_flow_paths(self) -> None:
-        """The scheme may have changed the paths that it gives new flows."""
+    def update_new_flow_paths(self, destination: str | None = None) -> None:
+        """The scheme may have changed the paths for new flows, to one destination or to any."""
 
     @abstractmethod
     def move(self, move: Move) -> None:

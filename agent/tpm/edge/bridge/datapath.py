@@ -97,11 +97,13 @@ class BridgeDatapath(Datapath):
     def busy(self) -> bool:
         return bool(self._table and self._table.busy)
 
-    def update_new_flow_paths(self) -> None:
-        self._stale.set()
+    def update_new_flow_paths(self, destination: str | None = None) -> None:
         if self.scheme.avoided is not self._avoided:
             self._release_due = True
             self._log_avoided()
+        elif destination and not self._declaration.is_outdated(destination):
+            return
+        self._stale.set()
 
     def move(self, move: Move) -> None:
         flow = self._table and self._table.move(move)

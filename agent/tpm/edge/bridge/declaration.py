@@ -51,6 +51,11 @@ class Declaration:
         self._paths_by_destination = paths_by_destination
         return True
 
+    def is_outdated(self, destination: str) -> bool:
+        """Unlike `refresh`, this costs no more in a fabric with a thousand ToRs."""
+        paths = self._paths_by_destination.get(destination)
+        return paths is not None and paths != self._encapsulation.scheme.new_flow_paths(destination)
+
     def __iter__(self) -> Iterator[Entry]:
         yield from self._fixed
         for entries in self._new_flow_rules.values():

@@ -50,7 +50,7 @@ class OverlayDatapath(Datapath):
     def busy(self) -> bool:
         return any(flow.rate_bps for flow in self.flows)
 
-    def update_new_flow_paths(self) -> None:
+    def update_new_flow_paths(self, destination: str | None = None) -> None:
         """New flows keep their tunnels' ports, which spread them as well as a hash can."""
 
     def move(self, move: Move) -> None:
