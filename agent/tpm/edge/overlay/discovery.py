@@ -135,7 +135,8 @@ class Discovery:
         while len(peer.paths) < min(_OPAQUE_PATHS, self._max_paths):
             peer.add(PathState(next(labels)))
         probes = {state: self._prober.send(peer, state.label, _ECHO) for state in peer.paths}
-        await self._prober.wait(probes.values(), timeout_s=2 * self._prober.timeout_s)
+        sent, timeout_s = probes.values(), 2 * self._prober.timeout_s
+        await self._prober.wait(sent, lambda: any(probe.echo for probe in sent), timeout_s)
         for state, probe in probes.items():
             state.uplink = self._uplink_of(probe)
         if echoes := [probe.echo for probe in probes.values() if probe.echo]:
@@ -163,16 +164,18 @@ class Discovery:
             while peer.hop_count and not self._has_enough(peer, len(found), repeats):
                 wanted = [k for k in self._wanted.get(peer, []) if k not in peer.path_of]
                 batch = [wanted.pop() if wanted else next(labels) for _ in range(_BATCH)]
-                answers = await asyncio.gather(*(self._look(peer, label) for label in batch))
-                for state in filter(None, answers):
-                    known = found.get(_signature(state))
+                silent_batches += 1
+                looks = [tracing.create_task(self._look(peer, label)) for label in batch]
+                for look in asyncio.as_completed(looks):  # a silent router holds up no other
+                    if not (state := await look):
+                        continue
+                    known, silent_batches = found.get(_signature(state)), 0
                     repeats = repeats + 1 if known else 0
                     if known:
                         peer.path_of[state.label] = known
                     elif len(found) < self._max_paths:
                         found[_signature(state)] = peer.add(state)
                         tracing.create_task(self._trace(peer, state))
-                silent_batches = 0 if any(answers) else silent_batches + 1
                 if silent_batches >= _SILENT_TRIES * (3 if found else 1):
                     break
                 if time.monotonic() > deadline_s:
