@@ -73,6 +73,8 @@ def test_a_released_agent_and_todays_exchange_traffic_and_signalling(status, rel
     stored = (RECORDED / f"lab-{scheme}.toml").read_text()
     old.config_file.write_text(stored.replace("LAB", str(lab.directory)))
     command = [sys.executable, "-c", RELEASED_AGENT, "--config", old.config_file]
+    # Once OVS has cached their flow, the release takes frames with two tags for frames with one.
+    old.ovs.vsctl(["set Open_vSwitch . other_config:flow-limit=0"])
     old.agent.start(command, old.namespace, {"PYTHONPATH": release})
     old.wait_until_ready()
     near, far = Tenant(lab, "h0", "10.0.7.1", tag=7), Tenant(lab, "h1", "10.0.7.2", tag=7)
@@ -103,6 +105,7 @@ def test_a_released_agent_and_todays_exchange_traffic_and_signalling(status, rel
         send_both_ways(ends)
         old.agent.stop()
         old.start_agent()
+        old.ovs.vsctl(["remove Open_vSwitch . other_config flow-limit"])
         send_both_ways(ends)
         port = ends[0].getsockname()[1]
         wait_until(lambda: any(flow["src_port"] == port for flow in old.ask("flows")["flows"]))
