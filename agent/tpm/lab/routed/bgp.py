@@ -15,8 +15,9 @@ _DAEMONS = Path("/usr/lib/frr")
 _USER = "frr"
 _FIRST_AS = 4_200_000_000
 
-# Each router has FRR's folders to itself, and so meets no FRR that runs on this machine. Only the
-# daemon sees these mounts, as `ip netns exec` gives it mounts of its own.
+# Each router has FRR's folders to itself, and so meets no FRR that runs on this machine. FRR also
+# keeps buffers in /var/tmp, which it would leave behind when the lab kills it. Only the daemon sees
+# these mounts, as `ip netns exec` gives it mounts of its own.
 _IN_OWN_FOLDERS = """set -e
 mkdir -p /run/frr
 for folder in /etc/frr /run/frr /var/lib/frr; do
@@ -108,6 +109,7 @@ class Bgp:
             ask = ["ip", "-netns", namespace, "-json", "-force", "-batch", "-"]
             answers = run(ask, stdin=questions, check=False).splitlines()
             routes = [route for answer in answers for route in json.loads(answer)]
+            # mgmtd may hand zebra the route map that sets the source after BGP's routes have come.
             if any(route.get("protocol") == "bgp" and "prefsrc" not in route for route in routes):
                 return False
             found = [{hop["dev"] for hop in route.get("nexthops", [route])} for route in routes]
